@@ -1,0 +1,1 @@
+"""A primal augmented Lagrangian optimiser with verdicts that are checked."""
