@@ -58,15 +58,15 @@ def _check_columns(segments: Segments, jacobian: Entries, n: int) -> None:
     if heads.size:
         records.require(heads, segments.announced(heads, 0) == n - 1, f"the k segment must announce {n - 1} lines")
         at = segments.table(heads, np.array([n - 1]))
-        totals = np.cumsum(np.bincount(jacobian.index, minlength=n))[:-1]
+        totals = np.cumsum(np.bincount(jacobian.place, minlength=n))[:-1]
         records.require(at, records.reals(at, 0) == totals, "this column total disagrees with the J segments")
 
 
 def _times(entries: Entries, rows: int, x: Any) -> Any:
     """The sparse matrix of these entries, times x."""
     order = np.flatnonzero(entries.value)
-    order = order[np.lexsort((entries.owner[order], entries.index[order]))]
-    starts = np.searchsorted(entries.index[order], np.arange(x.numel() + 1))
+    order = order[np.lexsort((entries.owner[order], entries.place[order]))]
+    starts = np.searchsorted(entries.place[order], np.arange(x.numel() + 1))
     layout = ca.Sparsity(rows, x.numel(), starts.tolist(), entries.owner[order].tolist())
     return ca.densify(ca.mtimes(ca.SX(ca.DM(layout, ca.DM(entries.value[order].tolist()))), x))
 
@@ -107,9 +107,9 @@ def _read(path: Path) -> NLModel:
     n, m, suffixes = header.variables, header.rows, _suffixes(segments, header)
     variable_names = _names(path.parent / f"{path.stem}.col", n)
     row_names = _names(path.parent / f"{path.stem}.row", m, spare=header.objectives)
-    nodes, objectives, constraints = read_expressions(segments, header)
-    heads, numbers = segments.numbered("O", header.objectives)
-    maximize = bool(segments.records.integers(heads, 1, 2, "the objective's sense")[numbers == 0].any())
+    tokens, objectives, constraints = read_expressions(segments, header)
+    senses = segments.records.integers(segments.complete("O", 0, header.objectives), 1, 2, "the objective's sense")
+    maximize = bool(senses[:1].any())
     x0, duals = segments.vector(segments.single("x"), 0, n), segments.single("d")
     y0 = segments.vector(duals, 0, m) * (1 if maximize else -1) if duals.size else None
     rows = Rows(*segments.limits("r", row_names, m), row_names or [f"constraint {i}" for i in range(m)])
@@ -119,11 +119,11 @@ def _read(path: Path) -> NLModel:
     _check_columns(segments, jacobian, n)
 
     x = ca.SX.sym("x", n)
-    column = nodes.expressions(x)
-    f = column[objectives[0]] + _times(gradients, header.objectives, x)[0] if objectives else ca.SX(0)
-    c = column.get_nz(False, constraints) + _times(jacobian, m, x) if m else ca.SX(0, 1)
+    nonlinear = tokens.expressions(x, np.r_[constraints, objectives])
+    f = nonlinear[m] + _times(gradients, header.objectives, x)[0] if header.objectives else ca.SX(0)
+    c = nonlinear[:m] + _times(jacobian, m, x) if m else ca.SX(0, 1)
     function = ca.Function("model", [x, ca.SX.sym("p", 0)], [-f if maximize else f, c])
-    graph = Graph(function, nodes.has_kinks)
+    graph = Graph(function, tokens.has_kinks)
     return NLModel(header, graph, rows, x0, lower, upper, maximize, variable_names, y0, suffixes)
 
 

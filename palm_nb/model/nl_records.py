@@ -11,6 +11,7 @@ import re
 from typing import NamedTuple, NoReturn
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .functions import Indices, Mask, Vector
 
@@ -91,51 +92,64 @@ def split_header(data: bytes) -> tuple[Header, bytes]:
     return Header(options, variables, rows, objectives, big_endian, counts[8][0], counts[8][1], sum(counts[10])), body
 
 # %% ../../nbs/model/nl_records.ipynb #e356b39b
-_IS_SPACE = np.isin(np.arange(256), list(b" \t\n\r\v\f"))
 _IS_LETTER = np.array([bytes([code]).isalpha() for code in range(256)])
-_SUFFIX = re.compile(rb"(\nS\d+[ \t]+\d+)[ \t]+(\S+)")
+_DIGIT = np.array([code - ord("0") if bytes([code]).isdigit() else np.nan for code in range(256)])
+_MOST_DIGITS = 9
+_SUFFIX = re.compile(rb"(\nS\d+ +\d+) +(\S+)")
 
 
-def _is_number(word: bytes) -> bool:
+def _number(word: bytes) -> float:
     try:
-        return b"_" not in word and not np.isnan(float(word))
+        return np.nan if b"_" in word else float(word)
     except ValueError:
-        return False
+        return np.nan
 
 
-def _numbers(text: bytes, first_words: Indices) -> Vector:
-    words = text.split()
-    try:
-        numbers = np.fromiter(map(float, words), float, len(words))
-        if b"_" not in text and not np.isnan(numbers).any():
-            return numbers
-    except ValueError:
-        pass
-    bad = next(i for i, word in enumerate(words) if not _is_number(word))
-    refuse(HEADER_LINES + int(np.searchsorted(first_words, bad, "right")), f"{_quoted(words[bad])} is not a number")
+def _numbers(text: NDArray[np.uint8], starts: Indices, ends: Indices) -> Vector:
+    """The value of each word, or NaN. Most are short whole numbers, which we read digit by digit, all at once."""
+    numbers = np.where(ends - starts > _MOST_DIGITS, np.nan, _DIGIT.take(text.take(starts)))
+    longer = np.flatnonzero((ends - starts > 1) & (numbers >= 0))
+    for digit in range(1, _MOST_DIGITS):
+        here = starts[longer] + digit
+        numbers[longer] = 10 * numbers[longer] + _DIGIT.take(text.take(here))
+        longer = longer[here + 1 < ends[longer]]
+    rest, data = np.flatnonzero(np.isnan(numbers)), text.tobytes()
+    words = [data[start:end] for start, end in zip(starts[rest].tolist(), ends[rest].tolist())]
+    numbers[rest] = list(map({word: _number(word) for word in set(words)}.get, words))
+    return numbers
+
+
+def _bare(body: bytes) -> tuple[bytes, list[str]]:
+    """The body after one line end, without comments, indentation and the names of suffixes; and those names."""
+    body = b"\n" + (re.sub(rb"#[^\n]*", b" ", body) if b"#" in body else body)
+    if not body[-1:].isspace():
+        cause = "the last line has no line end, so the file may be cut off; if it is whole, add one"
+        refuse(HEADER_LINES + body.count(b"\n"), cause)
+    body = body.replace(b"\t", b" ")
+    body = re.sub(rb"\n +", b"\n", body) if b"\n " in body else body
+    names = [name.decode(errors="replace") for _, name in _SUFFIX.findall(body)] if b"S" in body else []
+    return _SUFFIX.sub(rb"\1", body) if names else body, names
 
 # %% ../../nbs/model/nl_records.ipynb #b53d7985
 class Records:
     """The lines after the header that are not blank. Methods take the positions `at` of many records at once."""
 
     def __init__(self, body: bytes) -> None:
-        body = b"\n" + re.sub(rb"#[^\n]*", b" ", body)
-        if not body[-1:].isspace():
-            cause = "the last line has no line end, so the file may be cut off; if it is whole, add one"
-            refuse(HEADER_LINES + body.count(b"\n"), cause)
-        body = re.sub(rb"\n[ \t]+", b"\n", body)
-        self.suffix_names = [name.decode(errors="replace") for _, name in _SUFFIX.findall(body)]
-        text = np.frombuffer(_SUFFIX.sub(rb"\1", body) + b"\n", np.uint8).copy()
+        body, self.suffix_names = _bare(body)
+        text = np.frombuffer(body + b"\n", np.uint8).copy()
         starts = np.flatnonzero(text[:-1] == ord("\n")) + 1
-        letters = text[starts] * _IS_LETTER[text[starts]]
+        letters = text.take(starts) * _IS_LETTER.take(text.take(starts))
         text[starts[letters > 0]] = ord(" ")
-        is_space = _IS_SPACE[text]
-        word_starts = np.flatnonzero(is_space[:-1] & ~is_space[1:]) + 1
+        is_space = (text == ord(" ")) | (text == ord("\n"))
+        word_starts, word_ends = (np.flatnonzero(is_space[:-1] != is_space[1:]) + 1).reshape(-1, 2).T.copy()
         first = np.searchsorted(word_starts, starts)
+        self._numbers = _numbers(text, word_starts, word_ends)
+        for word in np.flatnonzero(np.isnan(self._numbers))[:1]:
+            cause = f"{_quoted(body[word_starts[word] : word_ends[word]])} is not a number"
+            refuse(HEADER_LINES + int(np.searchsorted(first, word, "right")), cause)
         sizes = np.diff(first, append=word_starts.size)
         kept = np.flatnonzero(letters | sizes)
         self.letters, self.sizes, self._first = letters[kept], sizes[kept], first[kept]
-        self._numbers = _numbers(text.tobytes(), first)
         self._lines = HEADER_LINES + 1 + np.append(kept, kept.max(initial=0))  # one more, for the end of the file
 
     def refuse(self, at: int, cause: str) -> NoReturn:

@@ -23,7 +23,7 @@ class Entries(NamedTuple):
     """Pairs of an index and a value, each from the segment `owner`."""
 
     owner: Indices
-    index: Indices
+    place: Indices
     value: Vector
 
 
@@ -61,17 +61,21 @@ class Segments:
     def missing(self, what: str) -> None:
         self.records.refuse(self.end, f"the file ends without {what}: it is cut off, or the header is wrong")
 
-    def numbered(self, letter: str, stop: int, complete_from: int | None = None) -> tuple[Indices, Indices]:
-        """The heads and numbers of the segments of one kind. With `complete_from`, no number from there may lack."""
+    def numbered(self, letter: str, stop: int) -> tuple[Indices, Indices]:
+        """The heads and numbers of the segments of one kind."""
         heads = self.heads(letter)
         numbers = self.records.integers(heads, 0, stop, f"the number of this {letter} segment")
         if (again := repeated(numbers)).size:
             self.records.refuse(heads[again[0]], f"a second segment {letter}{numbers[again[0]]}")
-        if complete_from is not None:
-            self.records.require(heads, numbers >= complete_from, f"the number must be at least {complete_from}")
-            if numbers.size < stop - complete_from:
-                self.missing(f"segment {letter}{np.setdiff1d(np.arange(complete_from, stop), numbers)[0]}")
         return heads, numbers
+
+    def complete(self, letter: str, start: int, stop: int) -> Indices:
+        """The heads of the segments with the numbers in range(start, stop), in that order."""
+        heads, numbers = self.numbered(letter, stop)
+        self.records.require(heads, numbers >= start, f"the number of this segment must be at least {start}")
+        if numbers.size < stop - start:
+            self.missing(f"segment {letter}{np.setdiff1d(np.arange(start, stop), numbers)[0]}")
+        return heads[np.argsort(numbers)]
 
     def announced(self, heads: Indices, column: int) -> Indices:
         """The number of lines that each head announces."""
@@ -101,7 +105,7 @@ class Segments:
     def vector(self, heads: Indices, column: int, size: int) -> Vector:
         """The entries of one segment, with zeros where it has none."""
         entries, vector = self.entries(heads, column, size), np.zeros(size)
-        vector[entries.index] = entries.value
+        vector[entries.place] = entries.value
         return vector
 
     def limits(self, letter: str, names: list[str] | None, size: int) -> tuple[Vector, Vector]:
