@@ -6,26 +6,17 @@
 __all__ = ['solve']
 
 # %% ../nbs/dispatch.ipynb #8bbf1406
-import importlib
-import inspect
 from collections.abc import Callable
-from numbers import Integral
 from typing import Any
 
-import numpy as np
+from numpy.typing import ArrayLike
 
-from .model.arguments import as_positive
-from .model.monitor import Monitor
+from .methods import make_plan
 from .model.problem import Problem
 from .model.result import Result
-from .paper.optimality import TOLERANCE
-
-_METHODS = {
-    "newton": ("local.newton", "solve_newton"),
-    "projected": ("local.projected", "solve_projected"),
-    "paper": ("paper_method", "solve_paper"),
-    "global": ("certified.global_method", "solve_global"),
-}
+from .progress import IterationLog, ProgressBar
+from .repeated import multistart
+from .workers import Workers
 
 # %% ../nbs/dispatch.ipynb #a6c04735
 def solve(
@@ -36,25 +27,40 @@ def solve(
     time_limit: float | None = None,
     max_iter: int | None = None,
     callback: Callable[[Any], Any] | None = None,
+    warm_start: Result | None = None,
+    starts: int | ArrayLike | None = None,
+    workers: Workers = None,
+    verbose: bool = False,
+    progress: bool | None = None,
     **options: Any,
 ) -> Result:
-    """Solve `problem`."""
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
-    if method is None:
-        method = "projected" if problem.domain is not None or problem.functions.matrix_free else "newton"
-    if method not in _METHODS:
-        raise ValueError(f"unknown method {method!r}: choose from {', '.join(_METHODS)}")
-    module, name = _METHODS[method]
-    solver = getattr(importlib.import_module(f"palm_nb.{module}"), name)
-    known = [p.name for p in inspect.signature(solver).parameters.values() if p.kind is p.KEYWORD_ONLY]
-    if unknown := options.keys() - set(known):
-        raise TypeError(f"unknown option {min(unknown)!r} for method {method!r}: it takes {', '.join(known)}")
-    if max_iter is not None and (not isinstance(max_iter, Integral) or max_iter < 0):
-        raise ValueError(f"max_iter must be a nonnegative integer, not {max_iter!r}")
-    seconds = np.inf if time_limit is None else as_positive("time_limit", time_limit, zero_allowed=True)
-    before = problem.functions.evaluations
-    tol = TOLERANCE if tol is None else as_positive("tol", tol)
-    result = solver(problem, Monitor(seconds, max_iter, callback), tol=tol, **options)
-    result.update(method=method, nfev=problem.functions.evaluations - before)
+    """Solve `problem`, and say how it ended: see the result's `verdict` and `message`.
+
+    - `method`: "newton", "projected", "global" or "paper". The default is "newton" wherever it applies.
+    - `tol`: the tolerance of the last check, on the violation and on the KKT conditions (default 1e-6).
+    - `time_limit` in seconds, `max_iter`: on reaching one, the verdict is `stopped`, with the best point so far.
+    - `callback(state)`: sees `state.x`, `.fun`, `.violation` and `.nit` at each iterate. Return True to stop.
+    - `warm_start`: the result of an earlier solve, of a problem with the same sizes.
+    - `starts`, with `seed` and `workers`: the best result from many starts; see `multistart`.
+    - `verbose`: print a log. `progress`: show a bar or not; by default, long interactive runs have one.
+
+    Other options belong to the method, such as `gap` for "global", and `lam0`, `mu0`, `c0` and `eps0` for "paper".
+    """
+    options.update(tol=tol, time_limit=time_limit, max_iter=max_iter, callback=callback, warm_start=warm_start)
+    if starts is not None:
+        return multistart(
+            problem, starts, method=method, workers=workers, verbose=verbose, progress=progress, **options
+        )
+    if workers is not None:
+        raise ValueError("workers share out the runs of a multistart: pass starts= too")
+    plan = make_plan(problem, method, **options)
+    bar = ProgressBar(False if verbose and progress is None else progress)
+    if verbose:
+        print(f"{problem!r}\nmethod: {plan.method}{'; f is the negated objective' if problem.maximize else ''}")
+    try:
+        result = plan.run(problem, (IterationLog(), bar) if verbose else (bar,))
+    finally:
+        bar.close()
+    if verbose:
+        print(result.message)
     return result

@@ -6,8 +6,11 @@
 __all__ = ['Verdict', 'Result']
 
 # %% ../../nbs/model/result.ipynb #09f0636b
+from collections.abc import Iterable
 from enum import StrEnum
+from html import escape
 
+import numpy as np
 from scipy.optimize import OptimizeResult
 
 # %% ../../nbs/model/result.ipynb #574ad501
@@ -30,13 +33,48 @@ class Verdict(StrEnum):
         return list(Verdict).index(self)
 
 # %% ../../nbs/model/result.ipynb #8316771e
+_BULKY = ("history", "runs", "starts", "variable_names")
+_MOST_SHOWN = 12
+
+
+def _numbers(values: Iterable[float]) -> str:
+    array = np.ravel(np.asarray(values))
+    more = f", ... ({array.size} in all)" if array.size > _MOST_SHOWN else ""
+    return ", ".join(f"{value:.7g}" for value in array[:_MOST_SHOWN]) + more
+
+
 class Result(OptimizeResult):
     """What a solver found.
 
     Its fields are `x`, `fun`, `success`, `status`, `message`, `nit`, `nfev`, `verdict`, the multipliers `lam` of g and
     `mu` of h, the worst `violation`, a `lower_bound` (-inf unless proven), the `history`, the `method`, and
-    `derivatives`, which says where the derivatives came from.
+    `derivatives`, which says where the derivatives came from. If the problem has `variable_names`, so has the result.
     """
 
     def __repr__(self) -> str:
-        return repr(OptimizeResult({name: value for name, value in self.items() if name != "history"}))
+        return repr(OptimizeResult({name: value for name, value in self.items() if name not in _BULKY}))
+
+    def summary(self) -> list[tuple[str, str]]:
+        """The fields that a person looks at, as pairs of a label and a text."""
+        rows = [
+            (name, f"{self[name]:.10g}")
+            for name in ("objective", "fun", "lower_bound")
+            if self.get(name, -np.inf) != -np.inf
+        ]
+        rows += [("violation", f"{self.violation:.2g}")] if "violation" in self else []
+        names = self.get("variable_names")
+        if names is not None:
+            rows += [(name, f"{value:.7g}") for name, value in zip(names[:_MOST_SHOWN], self.x)]
+            rows += [("...", f"{len(names)} variables in all")] if len(names) > _MOST_SHOWN else []
+        arrays = ("x", "lam", "mu") if names is None else ("lam", "mu")
+        rows += [(name, _numbers(self[name])) for name in arrays if np.size(self.get(name, ()))]
+        return rows + [(name, str(self[name])) for name in ("method", "nit", "nfev", "derivatives") if name in self]
+
+    def _repr_html_(self) -> str:
+        cell, colour = 'style="text-align:left;padding:1px 8px"', "#2e8b57" if self.get("success") else "#d2691e"
+        rows = (
+            f"<tr><th {cell}>{escape(name)}</th><td {cell}>{escape(text)}</td></tr>" for name, text in self.summary()
+        )
+        frame = f'class="tex2jax_ignore mathjax_ignore" style="border-left:4px solid {colour};padding-left:8px"'
+        heading = f"<p><b>{escape(str(self.get('message', '')))}</b></p>"
+        return f'<div {frame}>{heading}<table style="margin-left:0">{"".join(rows)}</table></div>'
