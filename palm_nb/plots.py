@@ -72,10 +72,10 @@ def _sample(problem: Problem, x: Vector, pair: list[int], place: Vector) -> Vect
     x[pair] = place
     inside = np.clip(x, problem.lower, problem.upper)
     f, c = problem.functions.values(inside)
-    outside = abs(x - problem.project(x)).max()
-    worst = problem.rows.g(c).max(initial=-1e-300)
-    worst = max(worst, outside) if outside > 1e-9 * abs(x).max() else worst
-    return np.r_[f if (inside == x).all() else np.nan, worst, problem.rows.h(c)]
+    worst = np.r_[problem.rows.g(c), (problem.lower - x)[pair], (x - problem.upper)[pair]].max()
+    if problem.domain is not None and (outside := abs(x - problem.project(x)).max()) > 1e-9 * abs(x).max():
+        worst = max(worst, outside)
+    return np.r_[f if (inside == x).all() else np.nan, -1 if worst == -np.inf else worst, problem.rows.h(c)]
 
 
 def _draw_problem(ax: Any, across: Vector, up: Vector, layers: Vector) -> None:
