@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..model.functions import Vector
+from ..model.matrices import on_settled_pattern
 from ..model.problem import Problem
 from .balance import Balance, Prices
 from .findings import Finding, largest, measured, why_infeasible
@@ -45,9 +46,15 @@ class Witnesses(Balance):
 
     def accepts(self, weights: Vector) -> bool:
         residual = self.residual(weights)
-        if not self.tol < residual <= 10 * np.sqrt(self.tol):
-            return residual <= self.tol
-        return self.sticks.flattens(self.joined(weights), self.leftover(weights), abs(float(weights @ self.values)))
+        if not residual <= 10 * np.sqrt(self.tol):
+            return False
+        sticks, size = self.sticks, (abs(weights) * self.sizes).max()
+        curved = 1 if self.problem.domain else (abs(weights) * sticks.row_bends[self.rows]).max() / size
+        error = sticks.problem.functions.slope_error
+        noise = ((error(sticks.x, self.joined(weights)) - error(sticks.x, 0 * sticks.c)) * sticks.scale).max() / size
+        if residual <= self.tol * max(curved, 1e-3) + noise:
+            return True
+        return sticks.flattens(self.joined(weights), self.leftover(weights), abs(float(weights @ self.values)))
 
     def best(self, norm: Vector) -> Vector:
         """The best weights with norm @ weights = 1."""
@@ -66,7 +73,7 @@ def find_witness(sticks: Yardsticks, tol: float) -> tuple[bool, Vector, float]:
         norm = np.where(free, sign * draw, 1) * sizes * witnesses.active
         for _ in range(2):
             weights = witnesses.best(norm)
-            weights = weights * (abs(weights) * sizes > 1e-3 * tol * (abs(weights) * sizes).max(initial=0))
+            weights = weights * (abs(weights) * sizes > 1e-5 * tol * (abs(weights) * sizes).max(initial=0))
             residual = witnesses.residual(weights)
             if witnesses.accepts(weights):
                 return True, weights, residual
@@ -120,11 +127,7 @@ def dependence(sticks: Yardsticks, weights: Vector) -> str:
     return f"the {'gradients of ' + names + ' are' if several else 'gradient of ' + names + ' is'} cancelled by {omega}"
 
 
-def check_degeneracy(problem: Problem, x: ArrayLike, tol: float = TOLERANCE) -> DegeneracyCheck:
-    """Is x a degenerate point of `problem` (Definition 2.9), to the relative tolerance `tol`?
-
-    The point may come from any solver. Where Ω is not convex, its normal cone is the proximal one.
-    """
+def _check(problem: Problem, x: ArrayLike, tol: float) -> DegeneracyCheck:
     sticks = measured(problem, x, tol)
     split = sticks.problem.rows.g_rows.size
     if sticks.feasibility() > tol:
@@ -140,3 +143,11 @@ def check_degeneracy(problem: Problem, x: ArrayLike, tol: float = TOLERANCE) -> 
     rows = np.r_[problem.rows.g_rows, problem.rows.h_rows]
     named = largest(np.r_[lam, mu] / total, lambda k: problem.rows.name(rows[k]))
     return DegeneracyCheck(holds, message, lam / total, mu / total, residual, problem.violation(x), named)
+
+
+def check_degeneracy(problem: Problem, x: ArrayLike, tol: float = TOLERANCE) -> DegeneracyCheck:
+    """Is x a degenerate point of `problem` (Definition 2.9), to the relative tolerance `tol`?
+
+    The point may come from any solver. Where Ω is not convex, its normal cone is the proximal one.
+    """
+    return on_settled_pattern(lambda: _check(problem, x, tol))

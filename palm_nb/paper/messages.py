@@ -8,6 +8,7 @@ __all__ = ['trace_mismatch', 'explain']
 # %% ../../nbs/paper/messages.ipynb #03157339
 import numpy as np
 
+from ..model.callables import CallableFunctions
 from ..model.functions import Vector
 from ..model.problem import Problem
 from ..model.result import Result, Verdict
@@ -121,9 +122,8 @@ def explain(problem: Problem, result: Result, c: Vector, y: Vector, detail: str)
         if mismatch := trace_mismatch(problem, result.x, result.fun, c):
             parts.append(f"The traced model is not the real one: {mismatch}")
         suspect = result.verdict is not Verdict.STOPPED or "max_iter" in detail
-        if suspect and hasattr(functions, "audit") and np.isfinite(result.x).all():
-            findings = functions.audit(result.x)
-            parts.extend([findings] if isinstance(findings, str) else findings)
+        if suspect and isinstance(functions, CallableFunctions) and np.isfinite(result.x).all():
+            parts.append(functions.audit(result.x))
     if "finite differences" in functions.origin:
         parts.append(f"Derivatives: {functions.origin}")
     if problem.maximize:

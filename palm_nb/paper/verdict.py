@@ -6,20 +6,23 @@
 __all__ = ['certify', 'report']
 
 # %% ../../nbs/paper/verdict.ipynb #719baaf7
+import copy
 import math
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from ..model.callables import CallableFunctions
 from ..model.functions import Vector
 from ..model.kinks import smooth_form
+from ..model.matrices import on_settled_pattern
 from ..model.monitor import Monitor
 from ..model.problem import Problem
 from ..model.result import Result, Verdict
 from .degeneracy import find_witness
 from .findings import measured
-from .kkt import find_multipliers, runs_away
+from .kkt import find_multipliers, is_huge, runs_away
 from .messages import explain, trace_mismatch
 from .optimality import TOLERANCE, Yardsticks
 
@@ -54,10 +57,26 @@ def certify(problem: Problem, x: Vector, y: Vector, tol: float = TOLERANCE) -> t
         if residuals.feasibility > tol or trace_mismatch(problem, x, sticks.f, sticks.c):
             return None, y
         _CERTIFIED[problem] = x.copy(), sticks.f, sticks.c
-        if residuals.worst <= tol and not runs_away(sticks, y, tol):
+        if residuals.worst <= tol and not runs_away(sticks, y, tol) and not is_huge(sticks, sticks.pull(y)[1], tol):
             return Verdict.KKT, y
         sticks.probe()
         return _by_searching(problem, sticks, y, tol)
+
+# %% ../../nbs/paper/verdict.ipynb #600da88f
+_LARGEST_DIFFERENCED = 2000  # variables
+
+
+def _audited(problem: Problem, x: Vector, y: Vector, verdict: Verdict, detail: str) -> tuple[Verdict, Vector, str]:
+    functions = problem.functions
+    if not isinstance(functions, CallableFunctions) or not (fault := functions.audit(x, second_order=False)):
+        return verdict, y, detail
+    if problem.n <= _LARGEST_DIFFERENCED:
+        differenced = copy.copy(problem)
+        differenced.functions = functions.differenced()
+        confirmed, y = on_settled_pattern(lambda: certify(differenced, x, y, 100 * TOLERANCE))
+        if confirmed is not None:
+            return confirmed, y, f"finite differences confirm this, although {fault}"
+    return Verdict.FAILED, y, "a derivative is wrong, so x solves some other problem. Correct it and try again"
 
 # %% ../../nbs/paper/verdict.ipynb #a5b4e600
 def report(
@@ -66,6 +85,8 @@ def report(
     """The result of a run. Pass a successful verdict only as `certify` gave it."""
     known = _CERTIFIED.pop(problem, None)
     f, c = known[1:] if known is not None and np.array_equal(known[0], x) else problem.actual_values(x)
+    if verdict.success:
+        verdict, y, detail = _audited(problem, x, y, verdict, detail)
     lam, mu = problem.rows.split(y)
     with np.errstate(all="ignore"):
         result = Result(
@@ -87,5 +108,5 @@ def report(
         if problem.maximize:
             result["objective"] = -f
         result.update(fields)
-        result["message"] = result.message or explain(problem, result, c, y, detail)
+        result["message"] = result.message or on_settled_pattern(lambda: explain(problem, result, c, y, detail))
     return result
