@@ -83,6 +83,10 @@ class Block(ABC):
     @abstractmethod
     def pattern(self) -> Pattern: ...
 
+    @property
+    @abstractmethod
+    def jac_calls(self) -> int: ...
+
     @abstractmethod
     def entries(self, x: Vector) -> Vector:
         """The Jacobian's values, in the order of `pattern`."""
@@ -119,6 +123,10 @@ class DifferencedBlock(Block):
     @cached_property
     def _slopes(self) -> Remembered[Vector]:
         return Remembered(self._differences.slopes, self._capacity(self.pattern.rows.size))
+
+    @property
+    def jac_calls(self) -> int:
+        return self._slopes.calls
 
     def entries(self, x: Vector) -> Vector:
         return self._slopes(x)
