@@ -39,6 +39,14 @@ class Subproblem:
         g, h = self.problem.rows.g(rows), self.problem.rows.h(rows)
         return float(augmented_lagrangian(f, g, h, self.lam, self.mu, self.c))
 
+    def bound_on_optimum(self, bound_on_L: float) -> float:
+        """The lower bound on v(0) that a lower bound on inf L proves, rounded down."""
+        if not np.isfinite(bound_on_L):
+            return -np.inf
+        y = np.concatenate([self.lam, self.mu])
+        constant = float(y @ (y / self.c)) / 2 * (1 + (y.size + 4) * 2.0**-52)
+        return float(np.nextafter(bound_on_L - constant, -np.inf))
+
 
 @dataclass(frozen=True)
 class Minimiser:
