@@ -51,12 +51,12 @@ def _step1(problem: Problem, lam0: ArrayLike, mu0: ArrayLike, c0: float, eps0: f
     return Iterate(0, x, lam, mu, _finite("c0", c0), _finite("eps0", eps0, zero_allowed=True))
 
 
-def _rules(eps_rule: str, c_factor: float, step4: bool) -> Rules:
+def _rules(eps_rule: str, c_factor: float, patience: float, step4: bool) -> Rules:
     if eps_rule not in ("factorial", "penalty"):
         raise ValueError(f"eps_rule must be 'factorial' or 'penalty', not {eps_rule!r}")
     if _finite("c_factor", c_factor) < 1:
         raise ValueError(f"c_factor must be at least 1 to satisfy (2.8), not {c_factor!r}")
-    return Rules(eps_rule, float(c_factor), bool(step4))
+    return Rules(eps_rule, float(c_factor), as_positive("patience", patience), bool(step4))
 
 # %% ../nbs/paper_method.ipynb #92c4e1d5
 def _choose_step3(step3: str | Step3, problem: Problem, search: Multistart) -> tuple[Step3, str]:
@@ -74,16 +74,17 @@ def solve_paper(
     eps0: float = 1.0,
     eps_rule: str = "factorial",
     c_factor: float = 1.0,
+    patience: float = 50,
     step3: str | Step3 = "auto",
     step4: bool = True,
-    starts: int = 16,
+    step3_starts: int = 16,
     seed: int | None = 0,
 ) -> Result:
     """Algorithm 2.1 as printed."""
-    monitor.limit_iterations(1000)
+    monitor.limit_iterations(200)
     with np.errstate(all="ignore"):
-        first, rules = _step1(problem, lam0, mu0, c0, eps0), _rules(eps_rule, c_factor, step4)
-        chosen, note = _choose_step3(step3, problem, Multistart(starts, seed))
+        first, rules = _step1(problem, lam0, mu0, c0, eps0), _rules(eps_rule, c_factor, patience, step4)
+        chosen, note = _choose_step3(step3, problem, Multistart(step3_starts, seed))
         ending = run_algorithm(problem, monitor, first, chosen, rules, tol)
     detail = ". ".join(part for part in (ending.reason, note) if part)
     return report(problem, monitor, ending.x, ending.y, ending.verdict, detail)
