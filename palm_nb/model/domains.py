@@ -111,12 +111,10 @@ class Simplex(Domain):
 
     def project(self, x: Vector) -> Vector:
         shifted = x - np.max(x)  # so that a distant x does not swamp the total
-        kept, level = shifted, -self.total
-        while (above := kept[kept > level]).size:
-            level = (above.sum() - self.total) / above.size
-            if above.size == kept.size:
-                break
-            kept = above
+        kept, level, count = shifted[shifted > -self.total], 0.0, 0
+        while kept.size not in (count, 0):
+            level, count = (kept.sum() - self.total) / kept.size, kept.size
+            kept = kept[kept > level]
         return np.maximum(shifted - level, 0)
 
     def bounding_box(self, n: int) -> tuple[Vector, Vector]:
