@@ -90,7 +90,8 @@ def step4(problem: Problem, before: Iterate, now: Iterate, tol: float) -> Ending
     if problem.violation(x) > tol:
         return None
     if Yardsticks(problem, x).judge(y, tol).worst > tol:
-        if before.k == 0 or (abs(x - before.x) > tol * np.maximum(1, abs(x))).any():
+        settled = before.k > 0 and (abs(x - before.x) <= tol * np.maximum(1, abs(x))).all()
+        if not settled and now.k <= 20:
             return None
         following = step2(problem, now, Rules())
         y = problem.rows.join(following.lam, following.mu)

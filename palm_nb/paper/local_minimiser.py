@@ -15,6 +15,7 @@ from ..model.kinks import smooth_form
 from ..model.problem import Problem, nudged_inside
 from .descent import descend_by_projection, descend_in_box, refine_root
 from .lagrangian import Subproblem
+from .optimality import magnitudes
 
 _LARGEST_REFINED = 400  # variables and constraints, for the dense Newton steps
 
@@ -54,20 +55,25 @@ class _Conditions:
 
     def measure(self, x: Vector) -> None:
         """Set the sizes of x, f and v. A second point keeps a slope that vanishes at x from misleading us."""
-        smooth, functions = self.smooth, self.smooth.functions
+        smooth = self.smooth
         scale = np.minimum(np.maximum(abs(x), 1), np.where(smooth.upper > smooth.lower, smooth.upper - smooth.lower, 1))
         self.scale = scale if self.original.domain is None else np.full(x.size, scale.max())
         nudge = 0.03 * scale * (1.5 + np.sin(np.arange(x.size)))
-        f_size, row_sizes = 0.0, np.full(functions.m, float(functions.matrix_free))
-        for point in (x, self.project(np.where(x + nudge <= smooth.upper, x + nudge, x - nudge))):
-            slope = abs(self.gradient(point, 0 * self.shift) * self.scale)
-            f_size = max(f_size, slope[np.isfinite(slope)].max(initial=0))
-            if not functions.matrix_free:
-                pattern = functions.jacobian_pattern
-                slopes = np.nan_to_num(functions.slopes(point)[1], posinf=0, neginf=0)
-                row_sizes = np.maximum(row_sizes, pattern.row_max(slopes * self.scale[pattern.cols]))
-        self.f_size = f_size or 1.0
-        self.v_sizes = np.where(row_sizes > 0, row_sizes, 1)[np.r_[smooth.rows.g_rows, smooth.rows.h_rows]]
+        nearby = self.project(np.where(x + nudge <= smooth.upper, x + nudge, x - nudge))
+        (f_here, v_here), (f_nearby, v_nearby) = self._slopes(x), self._slopes(nearby)
+        self.f_size = max(f_here, f_nearby) or 1.0
+        v_sizes = np.fmax(v_here, np.minimum(v_nearby, abs(self.values(x)[1] - self.shift)))
+        self.v_sizes = np.where(v_sizes > 1e-12 * v_nearby, v_sizes, np.where(v_nearby > 0, v_nearby, 1))
+
+    def _slopes(self, x: Vector) -> tuple[float, Vector]:
+        """The steepest slope of f and of each constraint, in scaled variables."""
+        functions, rows = self.smooth.functions, self.smooth.rows
+        f_slope = magnitudes(self.gradient(x, 0 * self.shift) * self.scale).max()
+        if functions.matrix_free:
+            return f_slope, np.ones(self.shift.size)
+        pattern = functions.jacobian_pattern
+        row_slopes = pattern.row_max(magnitudes(functions.slopes(x)[1]) * self.scale[pattern.cols])
+        return f_slope, row_slopes[np.concatenate([rows.g_rows, rows.h_rows])]
 
     def errors(self, x: Vector, y: Vector) -> tuple[float, float]:
         """The relative error in each of the two equations."""
