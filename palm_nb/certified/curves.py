@@ -74,7 +74,7 @@ class Curve(Operation):
             offset = plane_through(
                 value + half * height + (tilted - tilted.middle) * step, [tilted.middle], [points]
             ).offset
-            offset = Interval(offset.lo, offset.lo + np.inf) if side > 0 else Interval(offset.hi - np.inf, offset.hi)
+            offset = Interval(offset.lo, np.inf) if side > 0 else Interval(-np.inf, offset.hi)
             offset = offset.where(wanted & np.isfinite(worst) & tilted.bounded, WHOLE)
             planes += [Plane(offset[k], [tilted.middle[k]]) for k in range(len(points))]
         return [*planes, self._chord(u, bend)]
@@ -84,7 +84,7 @@ class Curve(Operation):
         slope = (last.middle - first.middle) / u.width
         ends = (first - Interval(u.lo) * slope) | (last - Interval(u.hi) * slope)
         offset = Interval(np.where(bend.hi <= 0, ends.lo, -np.inf), np.where(bend.lo >= 0, ends.hi, np.inf))
-        return Plane(offset.where(first.bounded & last.bounded, WHOLE), [slope])
+        return Plane(offset.where(u.bounded & first.bounded & last.bounded, WHOLE), [slope])
 
 # %% ../../nbs/certified/curves.ipynb #f8305fad
 def _preimage(

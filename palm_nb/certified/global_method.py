@@ -16,6 +16,7 @@ from .multipliers import balance, lagrangian
 from .search import Goal, Race
 from .statement import Statement, state
 from .tape import Tape
+from .translation import Unprovable
 from ..local.newton import solve_newton
 from ..model.arguments import as_positive
 from ..model.functions import Vector
@@ -78,7 +79,7 @@ def _race(best: _BestPoint, monitor: Monitor) -> Race | None:
     if box is None:
         return None
     if not box.bounded.all():
-        raise ValueError(_missing_bounds(problem, box[:, 0]))
+        raise Unprovable(_missing_bounds(problem, box[:, 0]))
     for variable in range(problem.n):
         statement.graph.ranges[variable] = Interval(float(box.lo[variable, 0]), float(box.hi[variable, 0]))
     return Race(tape, box, Decomposition(statement.graph, statement.forms, statement.limits, lambda: (best.x, best.y)))

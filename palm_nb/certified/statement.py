@@ -13,7 +13,7 @@ import numpy as np
 
 from .expressions import Expressions, Form
 from .intervals import Interval
-from .translation import translate
+from .translation import Unprovable, translate
 from ..model.problem import Problem
 from ..model.rows import Rows
 from ..model.symbolic import Graph, SymbolicFunctions
@@ -21,11 +21,11 @@ from ..model.traced import TraceError
 
 
 def on_a_box(problem: Problem) -> Problem:
-    """The problem with its traced functions, and with its domain as further rows. Raises ValueError if it has none."""
+    """The problem with its traced functions, and with its domain as further rows."""
     try:
         functions, rows = problem.symbolic, problem.rows
     except TraceError as error:
-        raise ValueError(f"a proof needs the formulas of the functions, but {error}") from error
+        raise Unprovable(f"a proof needs the formulas of the functions, but {error}") from error
     if problem.domain is None:
         return (
             problem
@@ -33,7 +33,7 @@ def on_a_box(problem: Problem) -> Problem:
             else Problem.assemble(functions, rows, problem.start, problem.lower, problem.upper)
         )
     if (constraints := problem.domain.as_constraints()) is None:
-        raise ValueError(
+        raise Unprovable(
             f"a proof needs a domain that can be written as constraints, which {problem.domain!r} cannot: use bounds, Ball, Simplex or Polytope"
         )
     region = Problem(lambda x: x[0], problem.start, *constraints, bounds=np.c_[problem.lower, problem.upper])
@@ -56,7 +56,7 @@ class Statement(NamedTuple):
 
 
 def state(problem: Problem) -> Statement:
-    """Raises ValueError, with the reason, if nothing can be proven about `problem`."""
+    """Raises `Unprovable`, with the reason, if nothing can be proven about `problem`."""
     boxed = on_a_box(problem)
     graph, f, rows = translate(boxed)
     return Statement(boxed, graph, [f, *rows], Interval(boxed.rows.lower, boxed.rows.upper))

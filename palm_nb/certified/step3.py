@@ -21,6 +21,7 @@ from .operations import Maximum
 from .search import Goal, Race
 from .statement import Statement, state
 from .tape import Minorant, Tape
+from .translation import Unprovable
 from ..model.functions import Vector
 from ..model.problem import Problem
 from ..paper.lagrangian import Minimiser, Subproblem
@@ -37,7 +38,7 @@ def why_unprovable(problem: Problem) -> str:
         return "Ω is not bounded"
     try:
         state(problem)
-    except ValueError as error:
+    except Unprovable as error:
         return str(error)
     return ""
 
@@ -114,7 +115,7 @@ def proven_step3(subproblem: Subproblem) -> Minimiser:
     """
     deadline, problem = perf_counter() + subproblem.time_limit, subproblem.problem
     if not np.isfinite([problem.lower, problem.upper]).all():
-        raise ValueError("a proven Step 3 needs a bounded Ω: give bounds on every variable")
+        raise Unprovable("a proven Step 3 needs a bounded Ω: give bounds on every variable")
     best = _BestPoint(subproblem, state(problem))
     best.descend(best.x, subproblem.time_limit / 2)
     race = Race(best.tape, best.tape.box)

@@ -77,7 +77,10 @@ class Expansion:
         else:
             model = operation.model(list(points), inputs)
         usable = model.offset.bounded & model.curvature.bounded
-        slopes, curvature = np.where(usable, np.array(model.slopes), 0.0), model.curvature.where(usable, ZERO)
+        slopes, curvature = (
+            np.array([np.where(usable, slope, 0.0) for slope in model.slopes]),
+            model.curvature.where(usable, ZERO),
+        )
         self.models[layer] = model = Model(model.offset.where(usable, self.ranges[rows]), list(slopes), curvature)
         self.gradient[rows] = np.einsum("akb,akbn->kbn", slopes, self.gradient[used])
         bent = times(curvature.magnitude, self.reach[used[0]] * self.reach[used[-1]])

@@ -1,0 +1,343 @@
+"""Seeded property tests: no step of the prover loses a value or a point that mpmath says is there."""
+
+import operator
+from fractions import Fraction
+
+import casadi as ca
+import mpmath as mp
+import numpy as np
+import pytest
+
+from palm_nb.certified import curves, operations
+from palm_nb.certified.bounds import derive_box
+from palm_nb.certified.intervals import HUGE, LIBM_ERROR, TINY, Interval
+from palm_nb.certified.multipliers import lagrangian
+from palm_nb.certified.relaxation import Relaxation, tighten_by_programs
+from palm_nb.certified.tape import Tape, is_empty, tighten
+from palm_nb.certified.taylor import Expansion
+from palm_nb.certified.translation import _RULES, _instructions, translate
+from palm_nb.model.problem import Problem
+from palm_nb.model.rows import Rows
+from palm_nb.model.symbolic import Graph, SymbolicFunctions
+
+
+@pytest.fixture(autouse=True)
+def exact_and_quiet():
+    with mp.workprec(2400), np.errstate(all="ignore"):
+        yield
+
+
+class TooLarge(Exception):
+    """mpmath would take too long."""
+
+
+def tame(function, limit=1e6):
+    def guarded(u):
+        if abs(u) > limit:
+            raise TooLarge
+        return function(u)
+
+    return guarded
+
+
+def power(a, b):
+    if abs(b) > 1e4:
+        raise TooLarge
+    return mp.power(a, b)
+
+
+def truth(u):
+    return u != 0
+
+
+EXACT = dict(
+    ADD=operator.add, SUB=operator.sub, MUL=operator.mul, DIV=operator.truediv, NEG=operator.neg, POW=power,
+    CONSTPOW=power, TWICE=lambda u: 2 * u, SQ=lambda u: u * u, INV=lambda u: 1 / u, FABS=abs, ATAN2=mp.atan2,
+    FMOD=lambda a, b: mp.sign(a) * tame(lambda q: abs(a) - abs(b) * mp.floor(q), 1e100)(abs(a / b)),
+    ERF=lambda u: mp.erf(u) if abs(u) < 30 else mp.sign(u) * (1 - mp.mpf(10) ** -400),
+    **{name.upper(): tame(getattr(mp, name)) for name in "exp expm1 sinh cosh tanh".split()},
+    **{name.upper(): tame(getattr(mp, name), HUGE) for name in "sin cos tan floor ceil".split()},
+    **{name.upper(): getattr(mp, name) for name in "sqrt log log1p asin acos atan asinh acosh atanh sign hypot".split()},
+)  # fmt: skip
+SWALLOWING = dict(
+    LT=operator.lt, LE=operator.le, EQ=operator.eq, NE=operator.ne, NOT=lambda u: not truth(u),
+    AND=lambda a, b: truth(a) and truth(b), OR=lambda a, b: truth(a) or truth(b),
+    IF_ELSE_ZERO=lambda test, u: u if truth(test) else 0,
+    FMAX=lambda a, b: b if mp.isnan(a) or b > a else a, FMIN=lambda a, b: b if mp.isnan(a) or b < a else a,
+)  # fmt: skip
+NAMES = {getattr(ca, f"OP_{name}"): name for name in EXACT | SWALLOWING}
+BINARY = "ADD SUB MUL DIV POW CONSTPOW ATAN2 FMOD HYPOT LT LE EQ NE AND OR IF_ELSE_ZERO FMAX FMIN".split()
+
+
+def exactly(name, *arguments):
+    """An operation in real arithmetic, with NaN where it is undefined."""
+    if name in SWALLOWING:
+        return mp.mpf(SWALLOWING[name](*arguments))
+    if any(map(mp.isnan, arguments)):
+        return mp.nan
+    try:
+        value = EXACT[name](*arguments)
+    except ZeroDivisionError:
+        return mp.nan
+    return value if isinstance(value, mp.mpf) and mp.isfinite(value) else mp.nan
+
+
+def holds(interval, value):
+    """Whether the interval holds the value, but for mpmath's own rounding."""
+    blur = abs(value) * mp.mpf(2) ** -2000 + mp.mpf(2) ** -2000
+    return float(interval.lo) <= value + blur and value - blur <= float(interval.hi)
+
+
+def around(value):
+    near = float(max(-HUGE, min(value, HUGE)))
+    return Interval(
+        near if near <= value else np.nextafter(near, -np.inf), near if near >= value else np.nextafter(near, np.inf)
+    )
+
+
+EDGES = [
+    0.0,
+    0.0,
+    1.0,
+    1.0,
+    2.0,
+    3.0,
+    0.5,
+    np.pi / 2,
+    np.pi,
+    1 / np.e,
+    1 - 2**-53,
+    1 + 2**-52,
+    5e-324,
+    1e-300,
+    709.9,
+    1e300,
+]
+
+
+def number(rng, wild):
+    kind = rng.random()
+    size = rng.choice(EDGES[: None if wild else 10]) if kind < 0.35 else rng.uniform(0, 3)
+    return float(rng.choice([-1, 1, 1]) * (10 ** rng.uniform(-200, 200) if wild and kind > 0.9 else size))
+
+
+def range_around(rng, point, wild):
+    """An interval that holds the point, often at an end. Its ends favour poles, domain edges and infinity."""
+    ends, scale = [], 10 ** rng.uniform(-9 if rng.random() < 0.3 else -2, 0.5)
+    for side in (-1, 1):
+        kind, other = rng.random(), number(rng, wild)
+        end = other if kind < 0.25 and side * (other - point) > 0 else point + side * scale * rng.random()
+        ends.append(point if kind > 0.85 else side * np.inf if wild and 0.25 < kind < 0.35 else end)
+    return ends
+
+
+def of_exponent(p):
+    return lambda u: exactly("POW", u, mp.mpf(p.numerator) / p.denominator)
+
+
+EXPONENTS = [*map(Fraction, (2, 3, 4, 7, -1, -2, -3, 0.5, 1.5, 2.5, -0.5, 0.67, -1.3)), Fraction(1, 3), Fraction(1e-3)]
+CURVES = {f"power {float(p):g}": (curves.Power(p), of_exponent(p)) for p in EXPONENTS}
+CURVES |= {
+    name: (getattr(curves, name), lambda u, name=name: exactly(name, u))
+    for name in "EXP LOG SINH TANH ERF ASIN ATAN ASINH ACOSH ATANH".split()
+}
+CURVES |= dict(sin=(curves.Wave(0), mp.sin), cos=(curves.Wave(1), mp.cos))
+CURVES |= dict(entropy=(curves.Entropy(), lambda u: u * exactly("LOG", u) if u else u))
+
+
+def or_zero(function):
+    return lambda *arguments: mp.mpf(0) if mp.isnan(value := function(*arguments)) else value
+
+
+OPERATIONS = {name: (curve, exact, 1) for name, (curve, exact) in CURVES.items()}
+OPERATIONS |= {
+    f"extended {name}": (curves.Extended(CURVES[name][0]), or_zero(CURVES[name][1]), 1)
+    for name in ("LOG", "ATANH", "power -1", "power 0.5", "power -0.5", "entropy")
+}
+OPERATIONS |= {
+    "product": (operations.Product(), operator.mul, 2),
+    "maximum": (operations.Maximum(), max, 2),
+    "choice": (operations.Choice(), lambda test, a, b: a if test > 0 else b, 3),
+    "floor": (operations.Floor(), mp.floor, 1),
+    "angle": (operations.Angle(), mp.atan2, 2),
+    "a ** b": (operations.VariablePower(False), lambda a, b: exactly("POW", a, b), 2),
+    "extended a ** b": (operations.VariablePower(True), or_zero(lambda a, b: exactly("POW", a, b)), 2),
+}
+
+
+def cases(rng, operation, exact, arity, count):
+    """Exact values, with the points that give them and ranges around those."""
+    domain, found = getattr(operation, "domain", Interval(-np.inf, np.inf)), []
+    while len(found) < count:
+        wild = rng.random() < 0.5
+        point = [number(rng, wild) for _ in range(arity)]
+        try:
+            value = exact(*map(mp.mpf, point))
+        except TooLarge:
+            continue
+        if not mp.isnan(value):
+            found.append((value, point, [range_around(rng, u, wild) for u in point]))
+    values, points, ends = zip(*found)
+    return values, np.array(points).T, [Interval(*pair) & domain for pair in np.array(ends).transpose(1, 2, 0)]
+
+
+def entry(interval, k):
+    return Interval(*(np.broadcast_to(end, max(k + 1, np.size(end)))[k] for end in (interval.lo, interval.hi)))
+
+
+def linear(slopes, k, steps):
+    return sum(mp.mpf(float(entry(Interval(slope), k).lo)) * step for slope, step in zip(slopes, steps))
+
+
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_each_operation_keeps_the_exact_value(name, seed=0):
+    rng, (operation, exact, arity) = np.random.default_rng(seed), OPERATIONS[name]
+    values, points, ranges = cases(rng, operation, exact, arity, 120)
+    results = Interval(*np.array([(around(value).lo, around(value).hi) for value in values]).T)
+    results = results | Interval(results.middle + rng.normal(size=len(values)) * (rng.random(len(values)) < 0.5))
+    for span, point in zip(operation.narrow(results, *ranges), points):
+        assert span.contains(point).all()
+    centres = [span.clip(span.middle + span.width * rng.choice([0, 0, 0.3, -1, 1], len(values))) for span in ranges]
+    centres = [np.where(np.isfinite(centre), centre, span.middle) for centre, span in zip(centres, ranges)]
+    enclosure, model, planes = operation.enclose(*ranges), operation.model(centres, ranges), operation.planes(*ranges)
+    for k, value in enumerate(values):
+        assert holds(enclosure[k], value)
+        arguments = [mp.mpf(u) for u in points[:, k]]
+        steps, offset, curvature = (
+            [u - centre[k] for u, centre in zip(arguments, centres)],
+            model.offset[k],
+            entry(model.curvature, k),
+        )
+        if offset.bounded and curvature.bounded:
+            rests = [
+                value - linear(model.slopes, k, steps) - float(s) * steps[0] * steps[-1]
+                for s in (curvature.lo, curvature.hi)
+            ]
+            assert holds(Interval(offset.lo, np.inf), max(rests)) and holds(Interval(-np.inf, offset.hi), min(rests))
+        for offset, slopes in planes:
+            if mp.isfinite(tilt := linear(slopes, k, arguments)):
+                assert holds(entry(offset, k), value - tilt)
+
+
+@pytest.mark.parametrize("name", CURVES)
+def test_the_maths_library_is_as_accurate_as_assumed(name):
+    curve, exact = CURVES[name]
+    values, (points,), _ = cases(np.random.default_rng(1), curve, exact, 1, 60)
+    error = LIBM_ERROR + 745 * 2.0**-53 * (name == "power 0.333333")
+    for value, computed in zip(values, curve.at(points)):
+        assert abs(value) > HUGE or abs(float(computed) - value) <= error * abs(value) + TINY
+
+
+def test_the_reference_knows_every_operation_that_is_translated():
+    assert NAMES.keys() == _RULES.keys()
+
+
+def random_expression(rng, pool, depth, wild):
+    def operand():
+        return random_expression(rng, pool, depth - 1, wild)
+
+    kind = rng.random()
+    if depth == 0 or kind < 0.1:
+        return pool[rng.integers(len(pool))] if rng.random() < 0.8 else ca.SX(number(rng, wild))
+    if kind < 0.5:
+        made = rng.choice([operator.add, operator.sub, operator.mul, operator.mul, operator.truediv])(
+            operand(), operand()
+        )
+    elif kind < 0.56:
+        made = ca.constpow(operand(), float(rng.choice(EXPONENTS)))
+    elif kind < 0.62:
+        made = ca.if_else(operand() < operand(), operand(), operand())
+    elif kind < 0.7:
+        u = operand()
+        made = rng.choice([u * 2, operand()]) * ca.log(rng.choice([u, u / operand()]))
+    else:
+        name = rng.choice(list(NAMES.values()))
+        code = getattr(ca, f"OP_{name}")
+        made = ca.SX.binary(code, operand(), operand()) if name in BINARY else ca.SX.unary(code, operand())
+    pool.append(made)
+    return made
+
+
+def exact_outputs(function, point):
+    program, outputs = _instructions(function)
+    values = []
+    for code, operands, source in program:
+        if operands:
+            values.append(exactly(NAMES[code], *(values[i] for i in operands)))
+        elif code == ca.OP_CONST and np.isinf(source):
+            raise TooLarge
+        else:
+            values.append(mp.mpf(source if code == ca.OP_CONST else point[source[1]]))
+    return [values[i] for i in outputs]
+
+
+def random_case(rng):
+    """A problem, boxes inside its bounds, a point of them all that is barely feasible, and the outputs there."""
+    while True:
+        n, wild = rng.integers(1, 4), rng.random() < 0.3
+        x = ca.SX.sym("x", int(n))
+        pool = ca.vertsplit(x)
+        f, *rows = (random_expression(rng, pool, rng.integers(1, 4), wild) for _ in range(rng.integers(1, 4)))
+        function = ca.Function(
+            "random", [x, ca.SX.sym("p", 0)], [ca.densify(f), ca.densify(ca.vertcat(ca.SX(0, 1), *rows))]
+        )
+        point = np.array([number(rng, wild) for _ in range(n)])
+        try:
+            outputs = exact_outputs(function, point)
+        except TooLarge:
+            continue
+        if not any(map(mp.isnan, outputs)):
+            break
+    boxes = Interval(*np.array([[range_around(rng, u, wild) for _ in range(8)] for u in point]).transpose(2, 0, 1))
+    slack = rng.choice([0, 0, 0.1, np.inf], (2, len(rows)))
+    limits = np.array([[around(c).lo, around(c).hi] for c in outputs[1:]]).reshape(-1, 2).T + slack * [[-1], [1]]
+    functions = SymbolicFunctions(Graph(function))
+    return (
+        Problem.assemble(functions, Rows(*limits), point, boxes.lo.min(axis=1), boxes.hi.max(axis=1)),
+        boxes,
+        point,
+        outputs,
+    )
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_no_step_loses_a_feasible_point(seed):
+    rng = np.random.default_rng(seed)
+    for _ in range(40):
+        problem, boxes, point, outputs = random_case(rng)
+        graph, f, rows = translate(problem)
+        limits, cutoff = (
+            Interval(problem.rows.lower, problem.rows.upper),
+            around(outputs[0]).hi + rng.choice([0, 0, 0.1, np.inf]),
+        )
+        tape = Tape(graph, [graph.node(form) for form in (f, *rows)], limits)
+        for stage, ranges in stages(rng, tape, boxes, limits, cutoff):
+            case = f"{stage} on {problem.symbolic.graph.function(ca.SX.sym('x', problem.n), [])} at {point.tolist()}"
+            assert not is_empty(ranges).any() and ranges[: tape.n].contains(point[:, None]).all(), case
+            common = Interval(ranges.lo.max(axis=1), ranges.hi.min(axis=1))
+            assert all(holds(common[row], value) for row, value in zip(tape.outputs, outputs)), case
+        box = derive_box(tape, cutoff)
+        assert box is not None and box[:, 0].contains(point).all(), case
+
+
+def stages(rng, tape, boxes, limits, cutoff):
+    yield "plain enclosure", tape.enclose_freely(boxes)
+    ranges = tape.enclose(boxes, cutoff)
+    for contract_first in (False, True):
+        if contract_first:
+            tape.contract(ranges)
+            yield "contraction", ranges
+        expansion = Expansion(tape, ranges, rng.random((tape.size, 1)))
+        estimates = [
+            expansion.underestimate(lagrangian(size * rng.normal(size=limits.lo.size), limits)) for size in (0, 1)
+        ]
+        tighten(ranges, slice(None), expansion.enclosures())
+        yield "first-order form", ranges
+        for estimate in estimates:
+            expansion.cut(estimate)
+            yield "Taylor bound", ranges
+    Relaxation(tape, ranges).cut(np.inf)
+    yield "linear relaxation", ranges
+    tighten_by_programs(tape, ranges, np.arange(tape.n), np.inf)
+    tape.contract(ranges)
+    yield "bound tightening", ranges
