@@ -146,8 +146,8 @@ def minimize(
     problem, sizes = assemble(parts, start, bounds, trace=isinstance(jac, str) and jac == "trace")
     with_state = str(method).lower() == "trust-constr"
     watcher = _Watcher(problem, None if callback is None else in_its_form(callback, with_state), settings)
-    limits = dict(max_iter=settings.limit("maxiter"), time_limit=settings.time_limit)
-    result = solve(problem, own_method, tol=tolerance, callback=watcher, **limits)
+    limits: dict[str, Any] = dict(max_iter=settings.limit("maxiter"), time_limit=settings.time_limit)
+    result = solve(problem, own_method, tol=tolerance, callback=watcher, verbose=settings.loudness > 1, **limits)
     if watcher.reason and not result.success:
         result["message"] = result.message.replace("stopped: the callback asked to stop", watcher.reason)
     with np.errstate(all="ignore"):
