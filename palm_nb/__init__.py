@@ -13,6 +13,7 @@ _HOMES = {
     "dispatch": "solve",
     "scipy_api": "minimize",
     "perturbation": "value_function",
+    "plots": "plot_convergence plot_path",
     "repeated": "multistart sweep",
 }
 

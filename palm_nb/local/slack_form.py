@@ -14,7 +14,7 @@ from .scaling import Scaling, pushed_inside
 from ..model.functions import Pattern, Vector
 from ..model.problem import Problem
 
-RESET = True
+RESET = 0.5
 
 # %% ../../nbs/local/slack_form.ipynb #d9cb7e04
 @dataclass(slots=True)
@@ -61,9 +61,8 @@ class SlackForm:
         self.bounds = np.concatenate([self.lower[below], self.upper[above]])
         one_sided = (has_lower != has_upper)[self.bounded]
         self._damping = 1e-5 * one_sided
-        self._loose = np.flatnonzero(one_sided & (self.bounded >= self.n_free))
-        self._loose_slacks, self._loose_signs = self.bounded[self._loose], self.signs[self._loose]
-        self._loose_rows = self.slack_rows[self._loose_slacks - self.n_free]
+        self._limits = np.flatnonzero(self.bounded >= self.n_free)
+        self._limit_slacks, self._limit_signs = self.bounded[self._limits] - self.n_free, self.signs[self._limits]
 
     def _index_jacobian(self) -> None:
         self.position = np.full(self.problem.n, -1)
@@ -107,13 +106,12 @@ class SlackForm:
         fun, c = self.functions.values(x)
         r = (c - self._targets) * self.scaling.rows
         if self.n > self.n_free:
-            r[self.slack_rows] -= w[self.n_free :]
-        if self._loose.size and RESET:
-            room = np.maximum(self._loose_signs * r[self._loose_rows], 0)
-            gap[self._loose] += room
-            room *= self._loose_signs
-            w[self._loose_slacks] += room
-            r[self._loose_rows] -= room
+            mismatch = r[self.slack_rows] - w[self.n_free :]
+            shift, gaps = mismatch.copy(), gap[self._limits]
+            shift[self._limit_slacks[self._limit_signs * mismatch[self._limit_slacks] < -RESET * gaps]] = 0
+            gap[self._limits] = gaps + self._limit_signs * shift[self._limit_slacks]
+            w[self.n_free :] += shift
+            r[self.slack_rows] = mismatch - shift
         residual = float(r @ r) ** 0.5
         if not residual + abs(fun) < np.inf:
             residual = np.inf

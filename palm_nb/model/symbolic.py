@@ -96,7 +96,11 @@ class Graph:
     @cached_property
     def scalar(self) -> Any:
         """The same function with scalar operations only (an SX function)."""
-        return self.function if self.function.is_a("SXFunction") else self.function.expand()
+        if self.function.is_a("SXFunction"):
+            return self.function
+        # f, g and h often repeat one another's work, which is cheap to notice before expanding.
+        inputs = self.function.mx_in()
+        return ca.Function("model", inputs, ca.cse(self.function.call(inputs, True, False))).expand()
 
     @cached_property
     def _working(self) -> Any:
@@ -168,4 +172,6 @@ class SymbolicFunctions(Functions):
         return self.graph.hessian[0](x, self.params, weight, y)[0]
 
     def lagrangian_gradient(self, x: Vector, weight: float, y: Vector) -> Vector:
+        if "slopes" in vars(self.graph) and "lagrangian_gradient" not in vars(self.graph):
+            return super().lagrangian_gradient(x, weight, y)  # cheaper than building one more derivative
         return self.graph.lagrangian_gradient(x, self.params, weight, y)[0]
