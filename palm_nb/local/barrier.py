@@ -19,7 +19,7 @@ from ..model.functions import Vector
 SMALLEST_SHIFT = 1e-11
 SANE = 1e3
 DOWN = 3
-GONDZIO = 0
+GONDZIO = 1
 GSTEP = 0.3
 GLIM = 0.5
 YSTEP = 0
@@ -70,6 +70,7 @@ class Iterate:
         if not gradient @ gradient + jacobian @ jacobian < np.inf:
             return False
         self.point, self.gradient, self.jacobian = point, gradient, jacobian
+        self.size = 1 + largest(point.w)
         return True
 
     def lagrangian_gradient(self) -> Vector:
@@ -93,7 +94,7 @@ class Iterate:
         self.system.load(hessian, form.spread(self.z / point.gap), self.jacobian, low_rank)
         self.push = form.spread(form.signs * form.bound_forces(point.gap, self.tau))
         self._descent, self._targets = self.push - lagrangian_gradient, self.tau
-        size = 1 + largest(point.w)
+        size = self.size
         floor = max(self.damping, SMALLEST_SHIFT * self.sigma**-0 / size if self.weight else 1e-20)
         delta = floor if self._streak < 3 or self._streak % 3 == 0 else max(floor, self._last_delta / DOWN)
         while delta < 1e30:

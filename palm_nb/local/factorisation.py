@@ -6,6 +6,8 @@
 __all__ = ['LARGEST_DENSE', 'DenseMatrix', 'SparseMatrix', 'symmetric_matrix']
 
 # %% ../../nbs/local/factorisation.ipynb #5ad59b04
+from typing import Any
+
 import numpy as np
 import qdldl
 from scipy import sparse
@@ -49,12 +51,17 @@ class SparseMatrix:
         self._upper = sparse.csc_matrix((np.zeros(keys.size), keys % size, starts), shape=(size, size))
         self._lower = self._upper.T
         self.data = self._lower.data = self._upper.data
-        self.data[self._diagonal] = 1
-        self._solver = qdldl.Solver(self._upper, upper=True)
+        self._solver: Any = None
 
     def factorise(self) -> int:
         """The number of positive eigenvalues, or -1 if a pivot vanished."""
-        self._solver.update(self._upper, upper=True)
+        if self._solver is not None:
+            self._solver.update(self._upper, upper=True)
+        else:
+            try:
+                self._solver = qdldl.Solver(self._upper, upper=True)  # orders, then factorises
+            except (RuntimeError, ValueError):
+                return -1
         pivots = self._solver.factors()[1]
         self._diagonal_values = self.data[self._diagonal]
         positive = np.count_nonzero(pivots > 0)

@@ -6,7 +6,7 @@
 __all__ = ['RTAU', 'PSIG', 'PIN', 'PCUT', 'PEND', 'penalise', 'reduce_violation']
 
 # %% ../../nbs/local/feasibility.ipynb #de499736
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 
 import numpy as np
 
@@ -53,7 +53,7 @@ PCUT = 10
 PEND = 1e-2
 
 
-def penalise(state: Iterate, record: Callable[[float], None], sigma: float) -> bool:
+def penalise(state: Iterate, sigma: float) -> Generator[float, None, bool]:
     """The classical method of multipliers, until the residual has fallen well."""
     state.y = state.lam = np.zeros(state.form.m)
     entry = last = state.point.residual
@@ -65,7 +65,7 @@ def penalise(state: Iterate, record: Callable[[float], None], sigma: float) -> b
             step, alpha, slope = _damped_step(state)
             if step is None or state.point.residual > 1e4 * max(1, entry):
                 return False
-            record(alpha)
+            yield alpha
             if alpha == 0 or -slope <= 0.1 * max(state.tau, state.point.residual**2 / state.sigma):
                 break
         if state.point.residual <= max(PEND * min(entry, 1), 1e-8):
@@ -81,7 +81,7 @@ def penalise(state: Iterate, record: Callable[[float], None], sigma: float) -> b
     return False
 
 
-def reduce_violation(state: Iterate, enough: Callable[[], bool], record: Callable[[float], None]) -> bool:
+def reduce_violation(state: Iterate, enough: Callable[[], bool]) -> Generator[float, None, bool]:
     """Minimise the residual alone until it is `enough`. False if it cannot be reduced that far."""
     bounds = max(1, state.z.size)
     state.weight, state.sigma, state.damping = 0.0, 1.0, 0.0
@@ -97,7 +97,7 @@ def reduce_violation(state: Iterate, enough: Callable[[], bool], record: Callabl
         step, alpha, slope = _damped_step(state)
         if step is None:
             return False
-        record(alpha)
+        yield alpha
         stalled = len(squares) > 20 and square > (1 - 1e-3) * squares[-20]
         settled = alpha == 0 or -slope <= 1e-10 * square and not state.damping * float(step.w @ step.w) > -slope / 10
         if (settled or stalled) and (state.tau * bounds <= 1e-7 * square or not state.z.size):

@@ -40,13 +40,13 @@ class FilterSearch:
         """Move `state` along `step`. Returns the fraction taken, or 0 if there was none to take."""
         self._slope, self._merit_slope = slopes_along(state, step)
         self._merit = merit(state, state.point)
-        self._noise = (
+        self.noise = (
             1e-14 * abs(state.point.f)
             + state.form.functions.value_error(state.point.x)[0] * state.form.scaling.objective
         )
         alpha = step.longest
         tiny = (
-            (abs(step.w) <= 1e-13 * (1 + abs(state.point.w))).all() if abs(self._slope) < 1e-10 + self._noise else False
+            (abs(step.w) <= 1e-13 * (1 + abs(state.point.w))).all() if abs(self._slope) < 1e-10 + self.noise else False
         )
         self.backtracks = 0
         while alpha >= SHORTEST * step.longest:
@@ -79,7 +79,7 @@ class FilterSearch:
         if not trial.residual <= self.ceiling:
             return False
         residual, value = state.point.residual, state.point.barrier(state.tau)
-        new_value = trial.barrier(state.tau) - self._noise
+        new_value = trial.barrier(state.tau) - self.noise
         if not any(trial.residual >= old and new_value >= old_value for old, old_value in self.entries):
             descending = self._slope < 0 and alpha * min(-self._slope, 1e100) ** 2.3 > residual**1.1
             armijo = descending and new_value <= value + 1e-8 * alpha * self._slope
@@ -89,4 +89,4 @@ class FilterSearch:
                 if trial.residual <= (1 - 1e-5) * residual or new_value <= value - 1e-8 * residual:
                     self.entries.append(((1 - 1e-5) * residual, value - 1e-8 * residual))
                     return True
-        return MERIT and merit(state, trial) - self._noise <= self._merit + 1e-4 * alpha * min(self._merit_slope, 0)
+        return MERIT and merit(state, trial) - self.noise <= self._merit + 1e-4 * alpha * min(self._merit_slope, 0)

@@ -14,7 +14,7 @@ from .scaling import Scaling, pushed_inside
 from ..model.functions import Pattern, Vector
 from ..model.problem import Problem
 
-RESET = 0.5
+RESET = 0.2
 
 # %% ../../nbs/local/slack_form.ipynb #d9cb7e04
 @dataclass(slots=True)
@@ -41,7 +41,7 @@ class SlackForm:
     def __init__(self, problem: Problem, scaling: Scaling) -> None:
         self.problem, self.functions, self.scaling = problem, problem.functions, scaling
         rows = problem.rows
-        self.free = np.flatnonzero(problem.lower < problem.upper)
+        self.free = np.flatnonzero(problem.upper - problem.lower > 4e-15 * np.minimum(abs(problem.lower), 1e300))
         self.slack_rows = np.flatnonzero(~rows.is_equality)
         self.units, self.n_free = scaling.variables[self.free], self.free.size
         self.n, self.m = self.n_free + self.slack_rows.size, self.functions.m
