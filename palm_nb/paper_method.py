@@ -16,49 +16,21 @@ from numpy.typing import ArrayLike
 from .certified.global_method import solve_global
 from .certified.step3 import FINEST, proven_step3, why_unprovable
 from .methods import as_count
-from .model.arguments import as_floats, as_positive
-from .model.functions import Vector
+from .model.arguments import as_positive
 from .model.monitor import Monitor
-from .model.problem import Problem, nudged_inside
+from .model.problem import Problem
 from .model.result import Result, Verdict
-from .paper.algorithm import Iterate, Rules, run_algorithm
+from .paper.algorithm import Rules, run_algorithm, step1
 from .paper.lagrangian import Minimiser, Step3, Subproblem
 from .paper.multistart import Multistart
 from .paper.verdict import report
 
 # %% ../nbs/paper_method.ipynb #b916c0ee
-def _multipliers(name: str, value: ArrayLike, count: int) -> Vector:
-    array = as_floats(name, value)
-    if array.shape not in ((), (count,)):
-        raise ValueError(
-            f"{name} must be one number, or one for each of {count} constraints, but has shape {array.shape}"
-        )
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} must be finite, not {value!r}")
-    return np.broadcast_to(array, count).copy()
-
-
-def _finite(name: str, value: float, zero_allowed: bool = False) -> float:
-    if as_positive(name, value, zero_allowed) == np.inf:
-        raise ValueError(f"{name} must be finite")
-    return float(value)
-
-
-def _step1(problem: Problem, lam0: ArrayLike, mu0: ArrayLike, c0: float, eps0: float) -> Iterate:
-    lam, mu = _multipliers("lam0", lam0, problem.rows.g_rows.size), _multipliers("mu0", mu0, problem.rows.h_rows.size)
-    if (np.asarray(lam0) < 0).any():
-        raise ValueError(f"lam0 must not be negative, but is {lam0!r}")
-    x = problem.start
-    if not np.isfinite(np.r_[problem.actual_values(x)]).all():  # a pole on a bound
-        x = problem.project(nudged_inside(x, problem.lower, problem.upper))
-    return Iterate(0, x, lam, mu, _finite("c0", c0), _finite("eps0", eps0, zero_allowed=True))
-
-
 def _rules(eps_rule: str, c_factor: float, patience: float, step4: bool) -> Rules:
     if eps_rule not in ("factorial", "penalty"):
         raise ValueError(f"eps_rule must be 'factorial' or 'penalty', not {eps_rule!r}")
-    if _finite("c_factor", c_factor) < 1:
-        raise ValueError(f"c_factor must be at least 1 to satisfy (2.8), not {c_factor!r}")
+    if not 1 <= as_positive("c_factor", c_factor) < np.inf:
+        raise ValueError(f"c_factor must be finite, and at least 1 to satisfy (2.8), not {c_factor!r}")
     return Rules(eps_rule, float(c_factor), as_positive("patience", patience), bool(step4))
 
 # %% ../nbs/paper_method.ipynb #92c4e1d5
@@ -150,7 +122,7 @@ def solve_paper(
     search = Multistart(as_count("step3_starts", step3_starts, 0), seed if seed is None else as_count("seed", seed, 0))
     proofs = _Proofs(search, as_positive("gap", gap), tol, as_positive("proof_time", proof_time, zero_allowed=True))
     with np.errstate(all="ignore"):
-        first, rules = _step1(problem, lam0, mu0, c0, eps0), _rules(eps_rule, c_factor, patience, step4)
+        first, rules = step1(problem, lam0, mu0, c0, eps0), _rules(eps_rule, c_factor, patience, step4)
         chosen, unproven = _choose(step3, problem, proofs)
         ending = run_algorithm(problem, monitor, first, chosen, rules, tol)
     bound = monitor.history[-1].lower_bound if monitor.history else -np.inf
