@@ -10,6 +10,7 @@ import pytest
 
 from palm_nb.certified import curves, operations
 from palm_nb.certified.bounds import derive_box
+from palm_nb.certified.implied import strengthened
 from palm_nb.certified.intervals import HUGE, LIBM_ERROR, TINY, Interval
 from palm_nb.certified.multipliers import lagrangian
 from palm_nb.certified.relaxation import Relaxation, tighten_by_programs
@@ -311,6 +312,7 @@ def test_no_step_loses_a_feasible_point(seed):
             around(outputs[0]).hi + rng.choice([0, 0, 0.1, np.inf]),
         )
         tape = Tape(graph, [graph.node(form) for form in (f, *rows)], limits)
+        tape = strengthened(tape)
         for stage, ranges in stages(rng, tape, boxes, limits, cutoff):
             case = f"{stage} on {problem.symbolic.graph.function(ca.SX.sym('x', problem.n), [])} at {point.tolist()}"
             assert not is_empty(ranges).any() and ranges[: tape.n].contains(point[:, None]).all(), case
@@ -327,7 +329,7 @@ def stages(rng, tape, boxes, limits, cutoff):
         if contract_first:
             tape.contract(ranges)
             yield "contraction", ranges
-        expansion = Expansion(tape, ranges, rng.random((tape.size, 1)))
+        expansion = Expansion(tape, ranges, dict(zip(tape.nodes.tolist(), rng.random(tape.size))))
         estimates = [
             expansion.underestimate(lagrangian(size * rng.normal(size=limits.lo.size), limits)) for size in (0, 1)
         ]

@@ -6,16 +6,17 @@
 __all__ = ['solve_global']
 
 # %% ../../nbs/certified/global_method.ipynb #48cb12ae
+from functools import partial
+
 import numpy as np
 
 from .bounds import derive_box
 from .decomposition import Decomposition
 from .incumbent import Incumbent
 from .intervals import Interval, quietly
-from .multipliers import balance, lagrangian
-from .search import Goal, Race
+from .multipliers import balance, lagrangian, multiplier_signs
+from .search import OUT_OF_MEMORY, Goal, Race
 from .statement import Statement, state
-from .tape import Tape
 from .translation import Unprovable
 from ..local.newton import solve_newton
 from ..model.arguments import as_positive
@@ -24,6 +25,7 @@ from ..model.monitor import INTERRUPTED, Monitor
 from ..model.problem import Problem
 from ..model.result import Result, Verdict
 from ..paper.messages import trace_mismatch
+from ..paper.multistart import random_points
 from ..paper.optimality import Yardsticks
 from ..paper.verdict import certify, report
 
@@ -34,10 +36,10 @@ class _BestPoint(Incumbent):
     """The lowest feasible point or, until there is one, the least infeasible."""
 
     def __init__(self, problem: Problem, statement: Statement, tol: float, gap: float) -> None:
-        graph = statement.graph
-        super().__init__(Tape(graph, [graph.node(form) for form in statement.forms], statement.limits), problem.start)
+        super().__init__(statement.tape(), problem.start)
         self.problem, self.statement, self.tol, self.gap = problem, statement, tol, gap
-        self.y, self.violation, self.converged = np.zeros(statement.boxed.functions.m), np.inf, False
+        self.y: Vector = np.zeros(statement.boxed.functions.m)
+        self.violation, self.converged = np.inf, False
 
     def allowance(self, value: float) -> float:
         return self.gap * max(1.0, abs(value))
@@ -51,6 +53,10 @@ class _BestPoint(Incumbent):
         self.offer(result.x, boxed.rows.join(result.lam, result.mu), result.success)
         if INTERRUPTED in result.message:
             raise KeyboardInterrupt
+
+    def polish(self, seconds: float) -> None:
+        if self.value < np.inf and not self.converged and seconds > 0:
+            self.descend(self.x, seconds)
 
     def offer(self, x: Vector, y: Vector, converged: bool) -> None:
         """Keep x if it is better. Of two points that nearly tie, one at which the local solver converged is."""
@@ -66,23 +72,31 @@ class _BestPoint(Incumbent):
         bonus = (1 - _AIM) / 2 * self.allowance(value) * (converged - self.converged)
         cutoff = min(self.goal.cutoff, value - _AIM * self.allowance(value))
         if value - bonus < self.value:
-            minorant = lagrangian(y, self.statement.limits)
-            shares = balance(self.tape, x, minorant.weights, Interval(minorant.weights))[1]
-            self.x, self.y, self.value, self.violation, self.converged = x, y, value, violation, converged
-            self.goal = Goal(cutoff, [minorant], shares)
+            weights, shares = balance(self.tape, x, np.r_[1, np.nan_to_num(y)], self._allowed(x, y, converged))
+            self.x, self.y, self.value, self.violation, self.converged = x, weights[1:], value, violation, converged
+            self.goal = Goal(cutoff, [lagrangian(self.y, self.statement.limits)], shares)
+
+    def _allowed(self, x: Vector, y: Vector, converged: bool) -> Interval:
+        """The weight of f and the multipliers: the solver's own if it converged, else any that suit the active rows."""
+        signs = Interval(y) if converged else multiplier_signs(self.tape, x)
+        return Interval(np.r_[1, signs.lo], np.r_[1, signs.hi])
 
 # %% ../../nbs/certified/global_method.ipynb #d817d35c
 def _race(best: _BestPoint, monitor: Monitor) -> Race | None:
     """The searches over a bounded box, or None if contraction alone has proven the cutoff."""
     problem, tape, statement = best.problem, best.tape, best.statement
     box = derive_box(tape, best.goal.cutoff)
+    if box is not None and not box.bounded.all():  # a lower cutoff may confine what the constraints do not
+        for start in random_points(problem, problem.start, 8, best.rng):
+            best.descend(start, monitor.remaining / 8)
+        box = derive_box(tape, best.goal.cutoff)
     if box is None:
         return None
     if not box.bounded.all():
         raise Unprovable(_missing_bounds(problem, box[:, 0]))
     for variable in range(problem.n):
         statement.graph.ranges[variable] = Interval(float(box.lo[variable, 0]), float(box.hi[variable, 0]))
-    return Race(tape, box, Decomposition(statement.graph, statement.forms, statement.limits, lambda: (best.x, best.y)))
+    return Race(tape, box, Decomposition(statement, best))
 
 
 def _missing_bounds(problem: Problem, box: Interval) -> str:
@@ -95,61 +109,51 @@ def _missing_bounds(problem: Problem, box: Interval) -> str:
     return f'method="global" needs a bounded region, and found no bound for {", ".join(named)}{rest}: give these bounds'
 
 # %% ../../nbs/certified/global_method.ipynb #f973df50
-def _conclude(best: _BestPoint, monitor: Monitor, bound: float, reason: str) -> Result:
+def _conclude(best: _BestPoint, monitor: Monitor, bound: float, ending: Verdict, reason: str) -> Result:
+    """The result. `ending` and `reason` say why the search ended, should the gap be open."""
     problem, x, y = best.problem, best.x, best.y[: best.problem.functions.m]
-    if best.value == np.inf:
-        verdict = Verdict.INFEASIBLE if bound == np.inf else Verdict.STOPPED
-        return report(
-            problem,
-            monitor,
-            x,
-            y,
-            verdict,
-            "" if bound == np.inf else f"{reason} before a feasible point was found",
-            lower_bound=bound,
-        )
     if trace_mismatch(problem, x, *problem.actual_values(x)):
         return report(problem, monitor, x, y, Verdict.FAILED, "nothing is proven")
     bound = min(bound, best.value)
-    proof = (
-        f"it is proven that no feasible point has f below {bound:.10g}, which is {best.value - bound:.2g} below f(x)"
-    )
+    conclude = partial(report, problem, monitor, x, lower_bound=bound)
+    proof = f"it is proven that no feasible point has f below {bound:.10g}" if bound > -np.inf else "no bound is proven"
+    if bound == np.inf:
+        return conclude(y, Verdict.INFEASIBLE)
+    if best.value == np.inf:
+        return conclude(y, ending, f"{reason}, with no feasible point found; {proof}")
     if best.value - bound > best.allowance(best.value):
-        return report(
-            problem,
-            monitor,
-            x,
-            y,
-            Verdict.STOPPED,
-            f"{reason}; {proof if bound > -np.inf else 'no lower bound is proven'}",
-            lower_bound=bound,
-        )
-    checked, y = certify(problem, x, y, best.tol)
-    if checked is not None:
-        return report(problem, monitor, x, y, checked, proof, lower_bound=bound)
+        return conclude(y, ending, f"{reason}; {proof}")
+    verdict, y = certify(problem, x, y, best.tol)
+    if verdict is not None:
+        return conclude(y, verdict, proof)
     message = (
-        f"degenerate: x is feasible, and {proof}. No multipliers were found that satisfy the KKT conditions at x, as "
-        "happens at a jump, a kink or an infinite slope, so do not read lam and mu as sensitivities."
+        f"degenerate: x is feasible, and {proof}. But no multipliers were found that satisfy the KKT conditions at x, "
+        "as happens at a jump, a kink or an infinite slope. Do not read lam and mu as sensitivities."
     )
-    return report(problem, monitor, x, y, Verdict.DEGENERATE, lower_bound=bound, message=message)
+    return conclude(y, Verdict.DEGENERATE, message=message)
 
 
 @quietly
 def solve_global(problem: Problem, monitor: Monitor, *, tol: float, gap: float = 1e-4) -> Result:
     """Find a feasible point and prove that fun - lower_bound <= gap * max(1, |fun|), or prove that there is none."""
-    best = _BestPoint(problem, state(problem), tol, as_positive("gap", gap))
+    if as_positive("gap", gap) >= 1:
+        raise ValueError(f"gap is relative to max(1, |fun|) and must be below 1, not {gap!r}")
+    best, bound, ending, reason = _BestPoint(problem, state(problem), tol, gap), -np.inf, Verdict.STOPPED, None
     monitor.limit_iterations(20_000)
-    bound, reason = -np.inf, None
     try:
         best.descend(problem.start, monitor.remaining / 2)
         race = _race(best, monitor)
-        bound = best.goal.cutoff if race is None else bound
         while True:
-            reason = monitor.record(best.x, problem.f(best.x), best.violation, lower_bound=min(bound, best.value))
-            if race is None or bound >= best.goal.cutoff or (reason := reason or race.obstacle):
+            bound = best.goal.cutoff if race is None else race.bound
+            fun = best.value if best.value < np.inf else problem.f(best.x)
+            reason = monitor.record(best.x, fun, best.violation, lower_bound=min(bound, best.value))
+            if race is None or reason or bound >= best.goal.cutoff:
+                break
+            if reason := race.obstacle:
+                ending = Verdict.STOPPED if reason == OUT_OF_MEMORY else Verdict.FAILED
                 break
             best.advance(race, monitor.remaining)
-            bound = race.bound
+        best.polish(monitor.remaining)
     except KeyboardInterrupt:
         reason = INTERRUPTED
-    return _conclude(best, monitor, bound, reason or "")
+    return _conclude(best, monitor, bound, ending, reason or "the gap is below the rounding error")

@@ -7,10 +7,10 @@ __all__ = ['Incumbent']
 
 # %% ../../nbs/certified/incumbent.ipynb #ee36d618
 from abc import ABC, abstractmethod
+from time import perf_counter
 
 import numpy as np
 
-from .intervals import Array
 from .search import Goal, Prover
 from .tape import Minorant, Tape
 from ..model.functions import Vector
@@ -23,30 +23,20 @@ class Incumbent(ABC):
 
     def __init__(self, tape: Tape, x: Vector) -> None:
         self.tape, self.x, self.value, self.work = tape, x, np.inf, 0.0
-        self.goal = Goal(np.inf, [Minorant(np.eye(1, tape.outputs.size)[0])], np.full((tape.size, 1), 0.5))
+        self.goal = Goal(np.inf, [Minorant(np.eye(1, tape.outputs.size)[0])])
+        self.rng = np.random.default_rng(0)
 
     @abstractmethod
     def descend(self, start: Vector, seconds: float) -> None:
         """Try `start`, and the local minimiser that it leads to. Updates `x`, `value`, `goal` and `work`."""
 
-    def _best_sample(self, points: Array) -> tuple[float, Vector]:
-        outputs = self.tape.values(points)[self.tape.outputs]
-        excess = abs(self.tape.limits[self.tape.outputs[1:]].clip(outputs[1:]) - outputs[1:])
-        values = np.where((excess <= 1e-9).all(axis=0) & np.isfinite(outputs[0]), outputs[0], np.inf)
-        return values.min(), points[:, values.argmin()]
-
     def advance(self, prover: Prover, seconds: float) -> None:
         """One step of the prover, and a look at the points that it offers."""
-        points = prover.step(self.goal, seconds)
+        deadline, points = perf_counter() + seconds, prover.step(self.goal, seconds)
         if not points.size:
             return
-        value, sample = self._best_sample(points)
-        if value < self.goal.cutoff / 2 + self.value / 2 and self.work < 0.5 + 4 * prover.work:
-            self.descend(sample, seconds)
-        elif (
-            self.work < (_LOCAL_EFFORT if self.value < np.inf else 1) * prover.work
-            or points.shape[1] == 1
-            and prover.work > 0.2
-            and self.work < prover.work
-        ):
-            self.descend(points[:, int(1e6 * prover.work) % (1 + points.shape[1] // 2)], seconds)
+        values = self.tape.feasible_values(points)
+        if values.min() < self.goal.cutoff / 2 + self.value / 2 and self.work < 0.5 + 4 * prover.work:
+            self.descend(points[:, values.argmin()], deadline - perf_counter())
+        elif self.work < (_LOCAL_EFFORT if self.value < np.inf else 1) * prover.work:
+            self.descend(points[:, int(self.rng.random() ** 3 * values.size)], deadline - perf_counter())

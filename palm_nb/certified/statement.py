@@ -12,7 +12,8 @@ import casadi as ca
 import numpy as np
 
 from .expressions import Expressions, Form
-from .intervals import Interval
+from .intervals import Interval, quietly
+from .tape import Tape
 from .translation import Unprovable, translate
 from ..model.problem import Problem
 from ..model.rows import Rows
@@ -54,7 +55,11 @@ class Statement(NamedTuple):
     forms: list[Form]
     limits: Interval
 
+    def tape(self) -> Tape:
+        return Tape(self.graph, [self.graph.node(form) for form in self.forms], self.limits)
 
+
+@quietly
 def state(problem: Problem) -> Statement:
     """Raises `Unprovable`, with the reason, if nothing can be proven about `problem`."""
     boxed = on_a_box(problem)

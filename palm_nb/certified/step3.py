@@ -16,7 +16,7 @@ from .curves import Power
 from .expressions import Form, constant, scaled, total
 from .incumbent import Incumbent
 from .intervals import EPS, Interval, quietly
-from .multipliers import balance, lagrangian
+from .multipliers import balance, lagrangian, multiplier_signs, neighbourhood
 from .operations import Maximum
 from .search import Goal, Race
 from .statement import Statement, state
@@ -73,38 +73,30 @@ class _BestPoint(Incumbent):
         self.subproblem, self.region = subproblem, statement.limits[subproblem.problem.functions.m :]
 
     def descend(self, start: Vector, seconds: float) -> None:
-        subproblem, self.work = self.subproblem, self.work + 0.03
+        subproblem, self.work = self.subproblem, self.work + 0.02
         x = local_minimiser(replace(subproblem, time_limit=seconds), start)
         if not -np.inf < (value := subproblem.value(x)) < self.value:
             return
-        outputs = self.tape.enclose_freely(self._near(x, 16 * EPS))[self.tape.outputs, 0]
-        least = min(value, outputs.lo[0]) if outputs.lo[0] > -np.inf else value
-        cutoff = min(
-            value - max(0.9 * subproblem.eps, FINEST * max(1, abs(least))), least - FINEST / 2 * max(1, abs(least))
-        )
-        self.x, self.value, self.goal = x, value, self._goal(x, min(cutoff, self.goal.cutoff))
-
-    def _near(self, x: Vector, distance: float) -> Interval:
-        reach = distance * np.maximum(abs(x), abs(x).max())
-        return Interval(x - reach, x + reach)[:, None] & self.tape.box
+        nearby = neighbourhood(self.tape, x, 16 * EPS).lo[self.tape.objective, 0]
+        least = min(value, nearby) if nearby > -np.inf else value
+        finest = FINEST * max(1, abs(least))
+        cutoff = min(value - max(0.9 * subproblem.eps, finest), least - finest / 2, self.goal.cutoff)
+        self.x, self.value, self.goal = x, value, self._goal(x, cutoff)
 
     def _goal(self, x: Vector, cutoff: float) -> Goal:
+        """The cutoff, with two minorants: the tangent Lagrangian, and L itself."""
         tape, c, split = self.tape, self.subproblem.c, self.subproblem.lam.size
-        count = split + self.subproblem.mu.size
-        outputs = tape.enclose_freely(self._near(x, 1e-7))[tape.outputs, 0]
-        floor, y, region = (
-            np.where(np.arange(count) < split, 0, -np.inf),
-            outputs[2 : 2 + count] * c,
-            outputs[2 + count :],
-        )
-        lo = np.r_[0, 1, np.maximum(y.lo, floor), np.where(region.lo <= self.region.lo, -np.inf, 0)]
-        allowed = Interval(lo, np.r_[0, 1, np.maximum(y.hi, floor), np.where(region.hi >= self.region.hi, np.inf, 0)])
-        weights, shares = balance(tape, x, allowed.clip(0.0), allowed)
-        y, on_region = weights[2 : 2 + count], lagrangian(weights[2 + count :], self.region)
-        offset = on_region.offset - (Interval(y) * y * Interval(c).reciprocal() * 0.5).sum()
-        tangent = Minorant(np.r_[0, 1, y, on_region.weights[1:]], float(offset.lo))
-        itself = Minorant(np.r_[1, 0, 0 * y, on_region.weights[1:]], on_region.offset)
-        return Goal(cutoff, [tangent, itself] if count else [itself], shares)
+        shifted = slice(2, 2 + split + self.subproblem.mu.size)
+        signs, ct = multiplier_signs(tape, x), neighbourhood(tape, x, 1e-7)[tape.outputs[shifted], 0] * c
+        allowed = Interval(np.r_[0, 1, signs.lo[1:]], np.r_[0, 1, signs.hi[1:]])
+        floor = np.where(np.arange(ct.lo.size) < split, 0, -np.inf)
+        allowed.lo[shifted], allowed.hi[shifted] = np.maximum(ct.lo, floor), np.maximum(ct.hi, floor)
+        weights, shares = balance(tape, x, np.zeros(tape.outputs.size), allowed)
+        y, region = weights[shifted], lagrangian(weights[shifted.stop :], self.region)
+        offset = region.offset - (Interval(y) * y * Interval(c).reciprocal() * 0.5).sum()
+        tangent = Minorant(np.r_[0, 1, y, region.weights[1:]], float(offset.lo))
+        itself = Minorant(np.r_[1, 0, np.zeros(y.size), region.weights[1:]], region.offset)
+        return Goal(cutoff, [tangent, itself] if y.size else [itself], shares)
 
 
 @quietly

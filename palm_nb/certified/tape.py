@@ -13,7 +13,7 @@ from itertools import groupby
 import numpy as np
 from scipy import sparse
 
-from .expressions import Node, Nodes
+from .expressions import Expressions, Node, Nodes
 from .intervals import EPS, TINY, Array, Interval, down
 from .operations import Maximum, Operation
 from ..model.functions import Indices
@@ -135,16 +135,18 @@ def reachable(graph: Nodes, roots: Iterable[int]) -> set[int]:
 class Tape:
     """Minimise the first of the nodes `outputs` while the others stay within `limits`.
 
-    Its rows begin with `variables`, by default all those of the graph. Constants follow, and then the layers.
+    It holds what the outputs depend on, and `also`: by default every variable, and every node that a domain confines.
+    Its rows are the n variables, then the constants, then the layers.
     """
 
     def __init__(
-        self, graph: Nodes, outputs: Sequence[int], limits: Interval, variables: Sequence[int] | None = None
+        self, graph: Expressions, outputs: Sequence[int], limits: Interval, also: Iterable[int] | None = None
     ) -> None:
-        roots = [*outputs, *([*range(graph.n), *graph.restricted] if variables is None else variables)]
+        roots = [*outputs, *([*range(graph.n), *graph.restricted] if also is None else also)]
         places = self._places(graph, sorted(reachable(graph, roots)))
         order = sorted(places, key=places.__getitem__)
         row = {node: k for k, node in enumerate(order)}
+        self.graph, self.nodes, self.row_limits = graph, np.array(order), limits
         self.size, self.n = len(order), sum(node < graph.n for node in order)
         self.leaves = sum(not graph.nodes[node].arguments for node in order)
         self.outputs = np.array([row[node] for node in outputs])
@@ -166,6 +168,17 @@ class Tape:
             self.layers.append(
                 SumLayer(rows, nodes, self.size) if operation is None else OperationLayer(rows, nodes, operation)
             )
+
+    def with_facts(self, facts: Sequence[tuple[int, Interval]]) -> "Tape":
+        """The same problem, and further nodes whose limits follow from it."""
+        if not facts:
+            return self
+        tape = Tape(
+            self.graph, self.nodes[self.outputs].tolist(), self.row_limits, [*self.nodes.tolist(), *dict(facts)]
+        )
+        for node, limits in facts:
+            tighten(tape.limits, np.flatnonzero(tape.nodes == node), limits)
+        return tape
 
     @staticmethod
     def _places(graph: Nodes, nodes: list[int]) -> dict[int, tuple[int, int]]:
@@ -220,6 +233,12 @@ class Tape:
                 layer.matrix @ values if isinstance(layer, SumLayer) else layer.operation.at(*values[layer.arguments])
             )
         return values
+
+    def feasible_values(self, points: Array) -> Array:
+        """The objective at the columns of `points`, or infinity where it is undefined or a row is broken."""
+        outputs = self.values(points)[self.outputs]
+        excess = abs(self.row_limits[:, None].clip(outputs[1:]) - outputs[1:])
+        return np.where((excess <= 1e-9).all(axis=0) & np.isfinite(outputs[0]), outputs[0], np.inf)
 
     def blame(self, losses: Array, ranges: Interval, root: Interval) -> Array:
         """Hand each node's loss down to the variables whose widths cause it. `root` has the ranges at the start."""

@@ -6,6 +6,7 @@
 __all__ = ['MOST_EXPANDED', 'Underestimate', 'Expansion']
 
 # %% ../../nbs/certified/taylor.ipynb #3a0cfefa
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -30,10 +31,10 @@ class Underestimate(NamedTuple):
 class Expansion:
     """Every node of a tape, on many boxes, as centre + gradient @ d, give or take `error`.
 
-    `shares` has, in the rows of the maxima, the share of the first argument to use where a box meets the kink.
+    `shares` has, for maxima of the graph, the share of the first argument to use where a box meets the kink.
     """
 
-    def __init__(self, tape: Tape, ranges: Interval, shares: Array) -> None:
+    def __init__(self, tape: Tape, ranges: Interval, shares: Mapping[int, float]) -> None:
         self.tape, self.ranges, self.shares = tape, ranges, shares
         shape, n = ranges.lo.shape, tape.n
         self.rounding = 4 * (tape.size + n + 8) * EPS
@@ -73,7 +74,8 @@ class Expansion:
         points, inputs = self.centre[used], layer.inputs(self.ranges)
         self._place(rows, operation.at(*points))
         if isinstance(operation, Maximum):
-            model = operation.model(list(points), inputs, self.shares[rows])
+            shares = np.array([[self.shares.get(node, 0.5)] for node in self.tape.nodes[rows].tolist()])
+            model = operation.model(list(points), inputs, shares)
         else:
             model = operation.model(list(points), inputs)
         usable = model.offset.bounded & model.curvature.bounded
