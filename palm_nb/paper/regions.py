@@ -78,7 +78,7 @@ class Region:
         return self._combined(other, "minus", lambda at: 1e-9 * np.maximum(1, abs(at.f)) - other.rule(at))
 
     def sample(self, count: int = 100, near: ArrayLike | None = None, seed: int = 0) -> Vector:
-        """Up to `count` points of the region, one in each row. The search begins in all of Ω, and `near` these points."""
+        """Up to `count` points of the region, in rows. The search begins in all of Ω, and `near` these points."""
         problem, rng, batch = self.problem, np.random.default_rng(seed), max(300, 2 * count)
         centres = problem.start[None] if near is None else as_floats("near", near).reshape(-1, problem.n)
         x = np.vstack(
