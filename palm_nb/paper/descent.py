@@ -53,8 +53,8 @@ def descend_by_projection(objective: Objective, start: Vector, project: Map, gto
         if not (np.isfinite(slope.sum()) and value <= max(recent) - 1e-4 * (step @ step) / length):
             length /= 2
             continue
-        curvature = step @ (slope - gradient)
-        length = min(step @ step / curvature if curvature > 0 else 4 * length, _LONGEST)
+        curvature = float(step @ (slope - gradient))
+        length = min(float(step @ step) / curvature if curvature > 0 else 4 * length, _LONGEST)
         x, gradient = trial, slope
         recent.append(value)
     return x
