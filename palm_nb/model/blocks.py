@@ -99,6 +99,10 @@ class Block(ABC):
         """How far `transpose_times(x, y)` may be off."""
 
     @abstractmethod
+    def blur(self, x: Vector) -> Vector:
+        """The noise in each of `entries(x)`, beyond the rounding of doubles."""
+
+    @abstractmethod
     def noise(self, x: Vector) -> Vector: ...
 
     @abstractmethod
@@ -134,6 +138,9 @@ class DifferencedBlock(Block):
     def slope_error(self, x: Vector, y: Vector) -> Vector | float:
         known = self._differences.calibrated_near(x)
         return self.pattern.transpose_times(self._differences.errors, abs(y)) if known else 0.0
+
+    def blur(self, x: Vector) -> Vector:
+        return self._differences.blur(x, self.entries(x))
 
     def noise(self, x: Vector) -> Vector:
         return self._differences.noise
@@ -197,6 +204,9 @@ class GivenBlock(Block):
 
     def slope_error(self, x: Vector, y: Vector) -> Vector | float:
         return 4 * _SINGLE * (abs(y) @ abs(self.matrix(x))) if self._single and not self.is_operator else 0.0
+
+    def blur(self, x: Vector) -> Vector:
+        return _SINGLE * abs(self.entries(x)) if self._single else np.zeros(self.pattern.rows.size)
 
     def noise(self, x: Vector) -> Vector:
         return np.maximum(self._noise, _SINGLE * abs(self.values(x))) if self._single else self._noise

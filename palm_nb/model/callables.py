@@ -63,16 +63,18 @@ class CallableFunctions(Functions):
 
     def _collect_hessians(self) -> None:
         hess, terms = self._hess, []
-        self.unknown_curvature = np.full(1 + self.m, not callable(hess))  # for each of (f, c)
+        self.unknown_curvature = np.ones(1 + self.m, dtype=bool)  # for each of (f, c)
         if callable(hess):
             terms.append(HessianTerm("hess", lambda x, v: hess(x, v[1:]), slice(0, 1 + self.m)))
         else:
             for piece, outputs, fun in zip(self.pieces, self.outputs, hess or [None] * len(self.pieces)):
-                self.unknown_curvature[outputs] = fun is None and not piece.linear
+                self.unknown_curvature[outputs] = not piece.linear
                 if fun is not None:
                     terms.append(HessianTerm(piece.name.removesuffix("fun") + "hess", fun, outputs))
         given = GivenHessian(terms, self.region, self.m) if terms and not self.matrix_free else None
         self.given_hessian = given if given is not None and given.usable else None
+        for term in terms if self.given_hessian else []:
+            self.unknown_curvature[term.outputs] = False
 
     def fresh(self) -> "CallableFunctions":
         """These functions for one run to itself, with nothing learnt from another."""
@@ -132,6 +134,10 @@ class CallableFunctions(Functions):
         for block, outputs in zip(self.blocks, self.outputs):
             total += block.slope_error(x, weights[outputs])
         return total
+
+    def slope_blur(self, x: Vector) -> Vector:
+        """The noise in each entry of the gradient, followed by that in each of the Jacobian."""
+        return np.concatenate([block.blur(x) for block in self.blocks])
 
     def value_error(self, x: Vector) -> tuple[float, Vector]:
         flat = np.concatenate([block.noise(x) for block in self.blocks])

@@ -44,7 +44,8 @@ class Differences:
         self._anchor = self._last = np.full(n, np.nan)  # where each step was calibrated, and the last slopes taken
         self._terms, self._largest = np.zeros(m), np.zeros(m)  # the size of each output at calibration, and ever
         self._clean, self._blind = np.zeros((2, n), dtype=bool)  # fit for forward steps; without effect on any output
-        self._sharp = False
+        self._taken = self.steps  # the steps last used
+        self._sharp = self._complete = False  # whether forward steps are over; whether all variables share an anchor
 
     def slopes(self, x: Vector) -> Vector:
         """The entries at x, from as few evaluations as the situation allows."""
@@ -55,6 +56,7 @@ class Differences:
             travelling = not self._sharp and (abs(x - self._last) > 100 * self.steps).any()
             stale, slopes, self._last = self._displaced(x), np.zeros(cols.size), x
             forward = self._clean & travelling
+            self._taken = np.where(forward, _FORWARD_SHARE / 2, 1) * self.steps
             for chosen, share, count in ((forward, _FORWARD_SHARE, 1), (~forward, 1, 2)):
                 if (chosen := chosen & self._movable & ~stale).any():
                     slopes += self._stencils.fit(x, base, share * self.steps, chosen, count).slopes
@@ -71,10 +73,16 @@ class Differences:
         with np.errstate(all="ignore"):
             return self._calibrate(x, self._movable, np.zeros(self.pattern.rows.size))
 
+    def blur(self, x: Vector, slopes: Vector) -> Vector:
+        """How much of `slopes`, the latest entries taken, may be noise."""
+        rows, cols, _ = self.pattern
+        noise = np.maximum(self.noise, EPS * self._term_sizes(x, self.fun(x), slopes))
+        return np.where(slopes == 0, 0, noise[rows] / np.where(self._taken > 0, self._taken, np.inf)[cols])
+
     def calibrated_near(self, x: Vector) -> bool:
         """Whether `errors` and `noise` hold at x."""
         radius = np.minimum(16 * self.steps, 1e-2 * np.maximum(abs(x), self.steps))
-        return bool((abs(x - self._anchor) <= radius)[self._movable].all())
+        return self._complete and bool((abs(x - self._anchor) <= radius)[self._movable].all())
 
     def _displaced(self, x: Vector) -> Mask:
         """The variables that have gone far from their anchor, or much closer to zero or a bound, where poles lie."""
@@ -118,7 +126,8 @@ class Differences:
             if not pending.any():
                 break
             steps = np.where(pending, wanted, steps)
-        self._anchor = np.where(chosen, x, self._anchor)
+        self._anchor, self._taken = np.where(chosen, x, self._anchor), np.where(chosen, self.steps, self._taken)
+        self._complete = bool(chosen[self._movable].all())
         self._clean &= self.steps * _FORWARD_SHARE > shortest
         return slopes
 
@@ -132,8 +141,9 @@ class Differences:
         blur = worst(np.where(signal > 0, np.minimum(_ratio(noise, signal), 1), 0))
         blind = worst(fit.linear + fit.quadratic + fit.higher) == 0
         self._blind[pending], self._clean[pending] = blind[pending], (blur < _ENOUGH)[pending]
-        # A step passes `longest` only for a slope that is plainly there and still inaccurate.
-        room = np.where((1e-6 < blur) & (blur < 0.1) & ~self.noise.any(), np.inf, longest / fit.steps)
+        # A step passes `longest` only for a slope that is plainly there, straight so far, and still inaccurate.
+        straight = worst(fit.quadratic > 2 * noise + 1e-3 * fit.linear) == 0
+        room = np.where(straight & (1e-6 < blur) & (blur < 0.1) & ~self.noise.any(), np.inf, longest / fit.steps)
         growth = np.minimum(np.where(blind, 2.0**13, np.minimum(4 * blur / _ENOUGH, 32)), room)
         growth = np.where((bent < 2) & (blind | (blur > _ENOUGH)), np.maximum(growth, 1), 1)
         return np.where(bent > _TOO_BENT, np.maximum((3 / bent) ** (1 / 3), 2.0**-12), growth)
