@@ -17,6 +17,8 @@ exclude_patterns = ["**/.ipynb_checkpoints", ".ipynb_checkpoints"]
 
 nb_execution_mode = "off"
 nb_merge_streams = True
+nb_code_prompt_show = "Show the code of this figure"
+nb_code_prompt_hide = "Hide the code"
 myst_enable_extensions = ["dollarmath"]
 myst_dmath_double_inline = True
 myst_heading_anchors = 3
@@ -69,7 +71,7 @@ def _contents(app: Sphinx) -> dict[str, str]:
 
 
 def _prepare_page(app: Sphinx, page: str, source: list[str]) -> None:
-    """Hide nbdev's `#|` lines, and add the page's table of contents if it has one."""
+    """Hide nbdev's `#|` lines, fold the code of the chapters' figures, and add any table of contents."""
     contents = _contents(app).get(page)
     if Path(app.env.doc2path(page)).suffix != ".ipynb":
         source[0] += f"\n{contents or ''}"
@@ -78,6 +80,8 @@ def _prepare_page(app: Sphinx, page: str, source: list[str]) -> None:
     for cell in notebook["cells"]:
         if cell["cell_type"] == "code":
             cell["source"] = re.sub(r"(?m)^# ?\|.*\n?", "", "".join(cell["source"])).strip("\n")
+            if page.startswith("paper/") and cell["source"].endswith("plt.show()"):
+                cell["metadata"]["tags"] = ["hide-input"]
     notebook["cells"] = [cell for cell in notebook["cells"] if cell["source"]]
     if contents:
         notebook["cells"].append({"cell_type": "markdown", "id": "contents", "metadata": {}, "source": contents})

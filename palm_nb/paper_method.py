@@ -15,8 +15,7 @@ from numpy.typing import ArrayLike
 
 from .certified.global_method import solve_global
 from .certified.step3 import FINEST, proven_step3, why_unprovable
-from .methods import as_count
-from .model.arguments import as_positive
+from .model.arguments import as_count, as_positive
 from .model.monitor import Monitor
 from .model.problem import Problem
 from .model.result import Result, Verdict
