@@ -7,7 +7,8 @@ __version__ = "0.1.0"
 _HOMES = {
     "model.problem": "Problem",
     "model.result": "Result Verdict",
-    "model.domains": "Ball Simplex Polytope ProjectionSet AtMostNonzero",
+    "model.domains": "Ball Simplex ProjectionSet AtMostNonzero",
+    "model.polytope": "Polytope",
     "paper.kkt": "check_kkt",
     "paper.degeneracy": "check_degeneracy",
     "dispatch": "solve",
