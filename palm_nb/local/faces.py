@@ -29,7 +29,8 @@ class Face:
         size, slope = largest_entry(x) or 1.0, largest_entry(gradient) or 1.0
         # Short enough to see only this face, and long enough to rise above rounding.
         self.step = min(max(1e-2 / curvature, 1e-6 * size / max(slope, 1)), 1e-3 * size / slope)
-        self._project, self._forward, self._nudge = project, x - self.step * gradient, 1e-8 * size
+        self.gradient, self._project, self._forward = gradient, project, x - self.step * gradient
+        self._nudge = max(1e-8 * size, 1e-3 * self.step * slope)
         self._landed = project(self._forward)
         self.reduced = (x - self._landed) / self.step
 
@@ -38,17 +39,30 @@ class Face:
         length = self._nudge / (largest_entry(vector) or 1.0)
         return (self._project(self._forward + length * vector) - self._landed) / length
 
+    def change_since(self, earlier: "Face", distance: float) -> tuple[Vector, float]:
+        """How the gradient along the face has changed over `distance` times the size of Ω, and how much by turning.
+
+        A curved face adds its own turning to the function's. A sharp turn is a change of face, and is left out.
+        """
+        with_turning, without = self.along(self.reduced - earlier.reduced), self.along(self.gradient - earlier.gradient)
+        turning = largest_entry(with_turning - without)
+        gentle = turning <= min(30 * distance, 0.05) * largest_entry(self.gradient - self.reduced)
+        return (with_turning, turning) if gentle else (without, 0.0)
+
 
 class BoxFace(Face):
     """The same on a box, where the face is the set of variables that stay off their bounds."""
 
     def __init__(self, lower: Vector, upper: Vector, x: Vector, gradient: Vector, curvature: float) -> None:
-        self.step = 1e-2 / curvature
+        self.gradient, self.step = gradient, 1e-2 / curvature
         self.reduced = np.minimum(np.maximum(gradient, (x - upper) / self.step), (x - lower) / self.step)
         self._free = self.reduced == gradient
 
     def along(self, vector: Vector) -> Vector:
         return vector * self._free
+
+    def change_since(self, earlier: Face, distance: float) -> tuple[Vector, float]:
+        return self.along(self.gradient - earlier.gradient), 0.0
 
 # %% ../../nbs/local/faces.ipynb #ba6d5191
 class Memory:

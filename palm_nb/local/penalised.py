@@ -37,7 +37,10 @@ class Penalised:
         self.units: Vector | float = 1.0
         if problem.domain is None and not self.functions.matrix_free:
             self.units = choose_scaling(problem, x).variables
+        elif 0 < (width := largest_entry(problem.upper - problem.lower)) < np.inf:
+            self.units = 2.0 ** np.rint(np.log2(width)) if not 0.1 < width < 100 else 1.0
         self.lower, self.upper = problem.lower / self.units, problem.upper / self.units
+        self.width = largest_entry(self.upper - self.lower) or 1.0
         self.start = self.point(x / self.units)
         self.y, self.penalty = np.zeros(self.functions.m), 10.0
         self.weight, self.row_units = 1 / self.objective_slope(self.start), self.row_slopes(self.start)
@@ -56,19 +59,33 @@ class Penalised:
 
     def row_slopes(self, point: Point) -> Vector:
         """The length of each row's gradient, roughly; but enough to undo its violation in a step of ordinary length."""
-        size = min(max(1.0, largest_entry(point.u)), largest_entry(self.upper - self.lower) or 1.0)
+        size = min(max(1.0, largest_entry(point.u)), self.width)
         lengths = min(1.0, size) * self.units * (self.lower < self.upper)
         slopes = sampled_slopes(self.problem, self.x(point), point.c, lengths) / min(1.0, size)
+        if not self.functions.matrix_free:
+            jacobian, pattern = self.functions.slopes(self.x(point))[1], self.functions.jacobian_pattern
+            slopes = np.maximum(slopes, pattern.row_max(magnitudes(jacobian) * lengths[pattern.cols]) / min(1.0, size))
         slopes = np.maximum(slopes, magnitudes(self.problem.rows.excess(point.c)) / (10 * size * np.sqrt(point.u.size)))
         return np.where(slopes > 0, slopes, 1)
+
+    def rescale(self, point: Point) -> bool:
+        """Take new units for the rows that are far steeper than they first seemed. False if there are none."""
+        slopes = self.row_slopes(point)
+        growth = np.where(slopes > 10 * self.row_units, slopes / self.row_units, 1)
+        self.row_units, self.y = self.row_units * growth, self.y * growth
+        return bool((growth > 1).any())
 
     def x(self, point: Point) -> Vector:
         return point.u * self.units
 
+    def project(self, u: Vector) -> Vector:
+        if self.problem.domain is None:
+            return np.minimum(np.maximum(u, self.lower), self.upper)
+        return self.problem.domain.project(u * self.units) / self.units
+
     def point(self, u: Vector) -> Point:
         """The projection of u, evaluated."""
-        domain = self.problem.domain
-        u = np.minimum(np.maximum(u, self.lower), self.upper) if domain is None else domain.project(u)
+        u = self.project(u)
         return Point(u, *self.functions.values(u * self.units))
 
     def residual(self, point: Point) -> Vector:
@@ -96,7 +113,7 @@ class Penalised:
     def face(self, point: Point, gradient: Vector, curvature: float) -> Face:
         if self.problem.domain is None:
             return BoxFace(self.lower, self.upper, point.u, gradient, curvature)
-        return Face(self.problem.domain.project, point.u, gradient, curvature)
+        return Face(self.project, point.u, gradient, curvature)
 
     def violation(self, point: Point) -> float:
         """In the user's units."""

@@ -6,211 +6,115 @@
 __all__ = ['solve_projected']
 
 # %% ../../nbs/local/projected.ipynb #c68c067d
-import copy
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
 from .faces import largest_entry
-from .penalised import Penalised, Point
-from .projected_descent import Iterate, ProjectedDescent
-from ..model.functions import Vector
+from .penalised import Point
+from .projected_descent import Iterate
+from .projected_endings import end_if_solved, end_if_unbounded, less_violated
+from .projected_run import End, Run
 from ..model.monitor import INTERRUPTED, Monitor
 from ..model.problem import Problem
 from ..model.result import Result, Verdict
-from ..paper.findings import smoothed
-from ..paper.optimality import Yardsticks, nearby, sampled_slopes
-from ..paper.verdict import certify, report
+from ..paper.verdict import report
 
-_FAR = 1e12  # times the start's size: iterates beyond are suspected of running off
+_GROWTH = 5.0  # of the penalty
 _LARGEST_PENALTY = 1e30
-
-
-class _End(Exception):
-    """The end of a run, from wherever it is noticed."""
-
-    def __init__(self, verdict: Verdict, x: Vector, y: Vector, detail: str = "", **fields: Any) -> None:
-        self.verdict, self.x, self.y, self.detail, self.fields = verdict, x, y, detail, fields
+_PATIENCE = 20  # rounds in a row that may go nowhere
 
 # %% ../../nbs/local/projected.ipynb #35a15d9a
-class _Run:
-    def __init__(self, problem: Problem, monitor: Monitor, tol: float, x: Vector) -> None:
-        self.original, self.monitor, self.tol = problem, monitor, tol
-        self.problem, x = smoothed(problem, x)
-        self.lagrangian = Penalised(self.problem, x)
-        self.descent = ProjectedDescent(self.lagrangian, self.lagrangian.start)
-        self.best, self.rank = self.lagrangian.start, (np.inf, np.inf)
-        self.far = _FAR * max(1.0, largest_entry(self.best.u))
-        self.budget = min(200 + 20 * problem.n, 3000)  # steps between updates of the multipliers
+class _Rounds:
+    def __init__(self, run: Run, accuracy: float) -> None:
+        self.run, self.lagrangian, self.descent = run, run.lagrangian, run.descent
+        self.accuracy, self.finest = accuracy, run.tol / 10  # the stationarity asked of Step 3, now and at most
+        self.miss, self.stagnant, self.idle = np.inf, 0, 0
 
-    def multipliers(self) -> Vector:
-        """In the user's units."""
-        return self.lagrangian.y / (self.lagrangian.row_units * self.lagrangian.weight)
+    def _done(self, at: Iterate) -> bool:
+        return at.stationarity <= self.accuracy or self.run.ran_off(at.point)
 
-    def end(self, verdict: Verdict, point: Point, detail: str = "", **fields: Any) -> _End:
-        return _End(verdict, self.lagrangian.x(point), self.multipliers(), detail, **fields)
+    def _multiply_penalty(self, factor: float) -> None:
+        self.lagrangian.penalty = max(10.0, factor * self.lagrangian.penalty)
+        self.descent.memory.forget()
 
-    def record(self, at: Iterate) -> None:
-        lagrangian, point = self.lagrangian, at.point
-        violation, x = lagrangian.violation(point), lagrangian.x(point)[: self.original.n]
-        if (rank := (max(violation, self.tol), point.f)) <= self.rank:
-            self.best, self.rank = point, rank
-        if reason := self.monitor.record(x, point.f, violation, stationarity=at.stationarity, c=lagrangian.penalty):
-            raise self.end(Verdict.STOPPED, self.best, reason)
+    def _tighten(self, point: Point) -> None:
+        """The penalty was too weak to hold the iterates, unless the problem is unbounded."""
+        if self.run.ran_off(point):
+            end_if_unbounded(self.run, point)
+        self._multiply_penalty(_GROWTH**2)
+        self.descent.memory.curvature = self.lagrangian.penalty
 
-    def ran_off(self, point: Point) -> bool:
-        lagrangian = self.lagrangian
-        if largest_entry(point.u) <= self.far:
-            return lagrangian.weight * point.f < -1e100
-        return bool(np.isinf(np.where(point.u > 0, lagrangian.upper, lagrangian.lower)[abs(point.u) > self.far]).any())
+    def _when_feasible(self, point: Point, struggling: bool, converged: bool) -> tuple[Point, bool]:
+        """The point to go on from, and whether the constraints need nothing more."""
+        point, residuals = end_if_solved(self.run, point, struggling)
+        if residuals.stationarity > self.run.tol / 10 and converged and self.accuracy <= self.finest:
+            self.finest = self.accuracy / 10
+        return point, max(residuals.feasibility, residuals.complementarity) <= self.run.tol / 10
 
-    def descend(self, descent: ProjectedDescent, done: Callable[[Iterate], bool]) -> bool:
-        """Step until `done`, or until no step helps. False if the budget ran out first."""
-        may_jump = self.problem.domain is not None and not self.problem.domain.convex
-        for steps in range(self.budget):
-            finished = done(descent.at)
-            moved = may_jump and (finished or steps < 5) and descent.jump()
-            if not moved and (finished or not descent.step()):
-                if finished or not self.problem.functions.sharpen(self.lagrangian.x(descent.at.point)):
-                    return True
-                descent.restart(descent.at.point)
-            self.record(descent.at)
-        return False
+    def _when_infeasible(self, point: Point, miss: float) -> Point:
+        run, lagrangian = self.run, self.lagrangian
+        self.stagnant = self.stagnant + 1 if miss > 0.9 * self.miss else 0
+        if self.stagnant >= 3 and lagrangian.penalty >= 1e4:
+            point = less_violated(run, point, max(lagrangian.violation(point) / 2, run.tol))
+            self.stagnant, lagrangian.y = 0, 0 * lagrangian.y
+            return point
+        return run.shaken(point) if self.descent.at.stationarity <= 1e-9 * miss else point
 
-    def shaken(self, point: Point) -> Point:
-        """A random point of Ω close by, which breaks any symmetry that holds the iterates at a saddle."""
-        lagrangian, random = self.lagrangian, np.random.default_rng(self.monitor.nit)
-        shift = 1e-3 * lagrangian.lengths(point) * random.uniform(-1, 1, point.u.size)
-        moved = lagrangian.point(nearby(self.problem, lagrangian.x(point), shift) / lagrangian.units)
-        return moved if np.isfinite(lagrangian.value(moved)) else point
-
-# %% ../../nbs/local/projected.ipynb #a1499750
-def _restore(run: _Run, point: Point, enough: Callable[[Point], bool]) -> tuple[Point, bool]:
-    """Minimise the violation alone until it is small `enough`. Also returns whether it is stuck above that."""
-    alone = copy.copy(run.lagrangian)
-    alone.weight, alone.y, alone.penalty = 0.0, 0 * alone.y, 1.0
-    descent = ProjectedDescent(alone, point)
-
-    def done(at: Iterate) -> bool:
-        return enough(at.point) or at.stationarity <= 1e-7 * largest_entry(alone.residual(at.point))
-
-    settled = run.descend(descent, done)
-    return descent.at.point, settled and not enough(descent.at.point)
-
-
-def _less_violated(run: _Run, point: Point, target: float) -> Point:
-    """A point whose violation is nearer to `target`. Ends the run if there is none."""
-    lagrangian = run.lagrangian
-    reached, stuck = _restore(run, run.shaken(point), lambda point: lagrangian.violation(point) <= target)
-    if not stuck:
-        return reached
-    distance = largest_entry(run.problem.rows.excess(reached.c) / lagrangian.row_slopes(reached))
-    if distance < 1e-12 * (1 + largest_entry(reached.u)):
-        raise run.end(Verdict.FAILED, reached, "rounding keeps the violation above tol. Try rescaling the constraints")
-    raise run.end(Verdict.INFEASIBLE, reached)
-
-
-def _end_if_unbounded(run: _Run, anchor: Point, runaway: Point) -> None:
-    lagrangian, problem = run.lagrangian, run.problem
-
-    def feasible_to_rounding(point: Point) -> bool:
-        x = lagrangian.x(point)
-        blur = 1e-12 * sampled_slopes(problem, x, point.c, abs(x))
-        return bool((abs(problem.rows.excess(point.c)) <= run.tol + blur).all())
-
-    if lagrangian.violation(anchor) > run.tol:
-        anchor = _less_violated(run, anchor, run.tol)
-    kept = run.best, run.rank
-    further = lagrangian.point(anchor.u + 1e3 * (runaway.u - anchor.u))
-    if further.f > -np.inf:
-        further = _restore(run, further, feasible_to_rounding)[0]
-        confirmed = further.f < runaway.f and largest_entry(further.u) > 30 * largest_entry(runaway.u)
-    else:
-        confirmed = further.f == -np.inf and feasible_to_rounding(runaway)
-    if confirmed and feasible_to_rounding(further) and lagrangian.violation(anchor) <= run.tol:
-        direction = (lagrangian.x(further) - lagrangian.x(anchor))[: run.original.n]
-        raise run.end(Verdict.UNBOUNDED, run.best, direction=direction)
-    run.best, run.rank = kept
-
-# %% ../../nbs/local/projected.ipynb #40853f67
-def _escapes(run: _Run, point: Point) -> bool:
-    lagrangian, descent = run.lagrangian, run.descent
-    value = lagrangian.value(point)
-    margin = 1e-6 * (lagrangian.weight * abs(point.f) + 1e-3) + 10 * descent.noise
-    descent.memory.forget()
-    descent.restart(run.shaken(point))
-    for _ in range(20):
-        if descent.at.value < value - margin or run.monitor.remaining <= 0 or not descent.step():
-            break
-    return descent.at.value < value - margin
-
-
-def _end_if_solved(run: _Run, point: Point, struggling: bool) -> tuple[Point, bool]:
-    """The point to go on from, and whether stationarity is what keeps it from being a solution."""
-    tol, x, y = run.tol, run.lagrangian.x(point), run.multipliers()
-    residuals = Yardsticks(run.problem, x).judge(y, tol / 10)
-    # A tenth of the tolerance is asked for while that comes easily, so that the point passes with room to spare.
-    if residuals.worst <= tol / 10 or (struggling and residuals.feasibility <= tol and residuals.worst <= 1e3 * tol):
-        verdict, y = certify(run.original, x[: run.original.n], y[: run.original.functions.m], tol)
-        if verdict is not None:
-            if _escapes(run, point):
-                return run.descent.at.point, False
-            raise _End(verdict, x, y)
-    return point, residuals.stationarity > tol / 10
-
-# %% ../../nbs/local/projected.ipynb #0a1f7641
-def _iterate(run: _Run, accuracy: float) -> None:
-    """Alternate between Step 3, to a stationarity of `accuracy`, and Step 2, until something ends the run."""
-    lagrangian, descent, point = run.lagrangian, run.descent, run.lagrangian.start
-    finest, previous, stagnant, idle = run.tol / 10, np.inf, 0, 0
-    while idle < 20 and lagrangian.penalty < _LARGEST_PENALTY:
-        anchor = point
-        descent.restart(anchor)
-        settled = run.descend(descent, lambda at: at.stationarity <= accuracy or run.ran_off(at.point))  # noqa: B023
-        point, converged = descent.at.point, descent.at.stationarity <= accuracy
-        if run.ran_off(point):
-            _end_if_unbounded(run, anchor, point)
-            point, lagrangian.penalty, run.far = anchor, 100 * lagrangian.penalty, 10 * run.far
+    def play(self, start: Point) -> Point:
+        """One round. Returns the start of the next."""
+        run, lagrangian, descent = self.run, self.lagrangian, self.descent
+        descent.restart(start)
+        settled = run.descend(descent, self._done)
+        point, converged = descent.at.point, descent.at.stationarity <= self.accuracy
+        miss = largest_entry(lagrangian.residual(point))
+        if run.ran_off(point) or miss > 100 * (1 + largest_entry(lagrangian.residual(start))):
+            self._tighten(point)
+            return start
+        if not settled and miss < 1 and lagrangian.rescale(point):
             descent.memory.forget()
-            descent.memory.curvature = lagrangian.penalty
-            continue
-        miss, violation = largest_entry(lagrangian.residual(point)), lagrangian.violation(point)
+            return point
         lagrangian.y = lagrangian.updated_multipliers(point)
-        slow, stalled = miss > previous / 4, settled and not converged
-        if violation <= run.tol:
-            point, unsteady = _end_if_solved(run, point, stalled or not settled or (slow and accuracy <= finest))
-            finest = accuracy / 10 if unsteady and converged and accuracy <= finest else finest
-        stagnant = stagnant + 1 if violation > run.tol and miss > 0.9 * previous else 0
-        if stagnant >= 3 and lagrangian.penalty >= 1e4:
-            point, stagnant = _less_violated(run, point, max(violation / 2, run.tol)), 0
-            lagrangian.y = 0 * lagrangian.y
-        if slow and (miss > accuracy / 10 or converged) and (settled or violation > run.tol):
-            lagrangian.penalty *= 5
-            descent.memory.forget()
-        idle = idle + 1 if stalled or point is anchor else 0
-        previous, accuracy = miss, max(finest, accuracy / 100, min(accuracy / 3, miss))
-    detail = "no step makes progress. The functions may be noisy, nonsmooth or too ill-conditioned for this method"
-    raise run.end(Verdict.FAILED, run.best, detail)
+        stalled, slow = settled and not converged, miss > self.miss / 4
+        still = largest_entry(point.u - start.u) <= 1e-10 * largest_entry(point.u)
+        if feasible := lagrangian.violation(point) <= run.tol:
+            point, met = self._when_feasible(point, not converged or (slow and self.accuracy <= self.finest), converged)
+        else:
+            point, met = self._when_infeasible(point, miss), False
+        if met and not converged:
+            lagrangian.penalty = max(10.0, lagrangian.penalty / _GROWTH)
+        elif not met and slow and (converged or miss > self.accuracy / 10):
+            if settled or (miss > self.miss and not feasible):
+                self._multiply_penalty(_GROWTH)
+        self.idle = self.idle + 1 if stalled or still else 0
+        self.miss, self.accuracy = miss, max(self.finest, self.accuracy / 100, min(self.accuracy / 3, miss))
+        return point
+
+# %% ../../nbs/local/projected.ipynb #51fb6654
+def _run_to_end(run: Run, warm_start: Result | None) -> End:
+    lagrangian = run.lagrangian
+    if warm_start is not None:
+        y = np.nan_to_num(run.original.rows.join(np.asarray(warm_start["lam"]), np.asarray(warm_start["mu"])))
+        lagrangian.y[: y.size] = y * lagrangian.weight * lagrangian.row_units[: y.size]
+    rounds, point = _Rounds(run, 1e-2 if warm_start is None else 1e-4), lagrangian.start
+    try:
+        run.record(run.descent.at)
+        while rounds.idle < _PATIENCE and lagrangian.penalty < _LARGEST_PENALTY:
+            point = rounds.play(point)
+    except End as end:
+        return end.with_traceback(None)
+    except KeyboardInterrupt:
+        return run.end(Verdict.STOPPED, run.best, INTERRUPTED)
+    cause = "no step makes progress. The functions may be noisy, nonsmooth or too ill-conditioned for this method"
+    return run.end(Verdict.FAILED, run.best, cause)
 
 
 def solve_projected(problem: Problem, monitor: Monitor, *, tol: float, warm_start: Result | None = None) -> Result:
     """A local solution over any Ω, from gradients, Jacobian-transpose products and the projection."""
     monitor.limit_iterations(20_000)
     x = problem.start if warm_start is None else problem.project(np.asarray(warm_start["x"], float))
-    run, m = None, problem.functions.m
     with np.errstate(all="ignore"):
         try:
-            run = _Run(problem, monitor, tol, x)
-            if warm_start is not None:
-                y = problem.rows.join(np.asarray(warm_start["lam"]), np.asarray(warm_start["mu"]))
-                run.lagrangian.y[:m] = np.nan_to_num(y) * run.lagrangian.weight * run.lagrangian.row_units[:m]
-            run.record(run.descent.at)
-            _iterate(run, 1e-2 if warm_start is None else 1e-5)
-        except _End as end:
-            ending = end
+            end = _run_to_end(Run(problem, monitor, tol, x), warm_start)
         except KeyboardInterrupt:
-            ending = _End(Verdict.STOPPED, x, np.zeros(m), INTERRUPTED)
-            ending = run.end(Verdict.STOPPED, run.best, INTERRUPTED) if run else ending
-        x, y = ending.x[: problem.n], ending.y[:m]
-        return report(problem, monitor, x, y, ending.verdict, ending.detail, **ending.fields)
+            end = End(Verdict.STOPPED, x, np.zeros(problem.functions.m), INTERRUPTED)
+        x, y = end.x[: problem.n], end.y[: problem.functions.m]
+        return report(problem, monitor, x, y, end.verdict, end.detail, **end.fields)

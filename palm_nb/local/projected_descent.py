@@ -6,6 +6,8 @@
 __all__ = ['Iterate', 'ProjectedDescent']
 
 # %% ../../nbs/local/projected_descent.ipynb #33bcfc76
+from itertools import product
+
 import numpy as np
 
 from .faces import Memory, largest_entry
@@ -31,6 +33,7 @@ class ProjectedDescent:
 
     def __init__(self, lagrangian: Penalised, point: Point) -> None:
         self.lagrangian, self.memory = lagrangian, Memory(point.u.size)
+        self._bend = 0.0  # the curvature that the face adds to L
         self.restart(point)
 
     def restart(self, point: Point) -> None:
@@ -41,16 +44,22 @@ class ProjectedDescent:
         self.noise = lagrangian.weight * of_f + float(pushes @ of_rows)
 
     def _direction(self) -> Vector:
-        face = self.at.face
+        face, memory, domain = self.at.face, self.memory, self.lagrangian.problem.domain
+        if not memory.count:
+            return -face.gradient / memory.curvature
         within = face.along(face.reduced)
-        return face.step * (within - face.reduced) - face.along(self.memory.inverse_times(within))
+        direction = face.step * (within - face.reduced) - face.along(memory.inverse_times(within))
+        if domain is not None and domain.convex:
+            # Pressing on the face keeps the arc from leaving it when another is met, but shortens a curved arc.
+            direction -= (face.gradient - face.reduced) / max(memory.curvature, 50 * self._bend)
+        return direction
 
     def _search(self, direction: Vector) -> Iterate | None:
         lagrangian, at, found = self.lagrangian, self.at, None
         size = 1 + largest_entry(at.point.u)
         terms = abs(at.value) + lagrangian.weight * abs(at.point.f) + float(abs(at.gradient) @ abs(at.point.u))
         blur = 4 * self.noise + 1e-13 * terms
-        length, shortened = min(1.0, 10 * size / (largest_entry(direction) or 1.0)), False
+        length, shortened = min(1.0, 10 * size / (largest_entry(direction * (at.face.reduced != 0)) or 1.0)), False
         for _ in range(50):
             point = lagrangian.point(at.point.u + length * direction)
             step, value = point.u - at.point.u, lagrangian.value(point)
@@ -72,6 +81,14 @@ class ProjectedDescent:
             length, shortened = length * min(max(parabola, 0.1), 0.5), True
         return found
 
+    def _measure_noise(self) -> None:
+        """Terms that cancel inside the user's functions leave more rounding error than the size of L suggests."""
+        lagrangian, at = self.lagrangian, self.at
+        changes = [
+            abs(lagrangian.value(lagrangian.point(at.point.u * (1 + k * 1e-15))) - at.value) for k in (-7, 3, 11)
+        ]
+        self.noise = max(self.noise, *(change if change < np.inf else 0 for change in changes))
+
     def step(self) -> bool:
         """Move to a lower point. False if there is none to be found."""
         at, memory = self.at, self.memory
@@ -80,21 +97,37 @@ class ProjectedDescent:
         found = self._search(self._direction())
         if found is None:
             memory.forget()
-            found = self._search(-at.gradient * max(at.face.step, 1 / memory.curvature))
+            self._measure_noise()
+            visible = 1e-6 * largest_entry(at.point.u) / at.stationarity
+            found = self._search(-at.gradient * max(at.face.step, 1 / memory.curvature, visible))
         if found is None:
             return False
-        memory.remember(found.point.u - at.point.u, found.face.along(found.face.reduced - at.face.reduced))
+        step, size = found.point.u - at.point.u, min(float(np.linalg.norm(found.point.u)), self.lagrangian.width)
+        change, turning = found.face.change_since(at.face, float(np.linalg.norm(step)) / (size or 1.0))
+        self._bend = turning / largest_entry(step)
+        if abs(step @ change) > 1e-7 * abs(step @ at.face.reduced):  # more than rounding
+            memory.remember(step, change)
+        else:
+            memory.forget()
+            memory.curvature = min(memory.curvature, at.stationarity / largest_entry(step))
         self.at = found
         return True
+
+    def _leaves_face(self, step: Vector) -> bool:
+        return largest_entry(step - self.at.face.along(step)) > 0.2 * largest_entry(step)
 
     def jump(self) -> bool:
         """Try long gradient steps, which on a nonconvex set can land on a better part of it."""
         lagrangian, at = self.lagrangian, self.at
         best, lowest = at.point, at.value - 1e-9 * abs(at.value) - 4 * self.noise - 1e-14
-        longest = 100 * max(1 / self.memory.curvature, largest_entry(at.point.u) / (largest_entry(at.gradient) or 1.0))
-        for length in longest / 2.0 ** np.arange(20):
-            point = lagrangian.point(at.point.u - length * at.gradient)
-            if (value := lagrangian.value(point)) < lowest:
+        natural, across = 1 / self.memory.curvature, largest_entry(at.point.u) / (largest_entry(at.gradient) or 1.0)
+        lengths = (
+            0.999 * np.r_[natural * 2.0 ** np.arange(-3, 7), across * 2.0 ** np.arange(-5, 5)]
+        )  # never exactly a centre
+        uneven = at.gradient * np.random.default_rng(0).uniform(0, 2, at.gradient.size)  # breaks ties
+        for direction, length in product((at.gradient, uneven), lengths):
+            point = lagrangian.point(at.point.u - length * direction)
+            if (value := lagrangian.value(point)) < lowest and self._leaves_face(point.u - at.point.u):
                 best, lowest = point, value
         if best is not at.point:
             self.memory.forget()

@@ -59,10 +59,10 @@ def runs_away(sticks: Yardsticks, y: Vector, tol: float) -> bool:
     if not y.any():
         return False
     pull, terms = sticks.pull(y)
-    if is_huge(sticks, terms, tol):
-        curved = (abs(y) * sticks.row_bends).max() * np.sqrt(tol) > _objective_slope(sticks)
-        if curved or sticks.problem.domain is not None:
-            return True
+    if sticks.problem.domain is not None and is_huge(sticks, terms, 100 * tol):
+        return True  # the curvature may be that of Ω, which the tests below do not see
+    if is_huge(sticks, terms, tol) and (abs(y) * sticks.row_bends).max() * np.sqrt(tol) > _objective_slope(sticks):
+        return True
     carried = (abs(sticks.gradient + pull) < 0.1 * abs(pull)) & (abs(pull) > 1e-3 * sticks.felt)
     return sticks.flattens(y, np.where(carried, pull, 0), float(sticks.gaps(y).sum()))
 

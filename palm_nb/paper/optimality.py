@@ -20,6 +20,7 @@ TOLERANCE = 1e-6
 _PROBE = 1e-3  # the relative distance at which curvature is sampled
 _BLUR = 1e-9  # a point is taken to be known to this relative accuracy at best
 _FAINT = 1e-4  # the most by which a variable that f barely feels is judged more strictly than the others
+_FEW_ROWS = 8  # so few that a product for each is affordable
 _TAME = 100.0  # terms of up to this many allowances have all their noise excused
 _FORGIVEN = 1e-4  # the most, in allowances, that the noise of larger terms may excuse
 
@@ -62,11 +63,15 @@ def _row_max(pattern: Pattern, jacobian: Vector, lengths: Vector) -> Vector:
 
 
 def sampled_slopes(problem: Problem, x: Vector, c: Vector, lengths: Vector) -> Vector:
-    """How much each row would change from c if x moved by `lengths`, estimated from values alone."""
+    """How much each row would change from c if x moved by `lengths`, estimated without the Jacobian."""
     random, slopes = np.random.default_rng(0), np.zeros(c.size)
     for _ in range(4 if c.size else 0):
         moved = nearby(problem, x, _PROBE * lengths * random.uniform(-1, 1, x.size))
         slopes = np.maximum(slopes, magnitudes(problem.functions.values(moved)[1] - c) / _PROBE)
+    if problem.functions.matrix_free and c.size <= _FEW_ROWS:  # a row may be constant on Ω, and seem to have no slope
+        for row, unit in enumerate(np.eye(c.size)):
+            gradient = magnitudes(problem.functions.lagrangian_gradient(x, 0.0, unit))
+            slopes[row] = max(slopes[row], float(np.linalg.norm(gradient * lengths)))
     return slopes
 
 
@@ -77,7 +82,8 @@ class Sizes:
         self.problem, self.x = problem, x
         start, width = problem.start, problem.upper - problem.lower
         self.movable = width > 0
-        self.reach = np.maximum(abs(x), np.where(start == 0, np.minimum(1, width + ~self.movable), abs(start)))
+        first_reach = np.where(start == 0, np.minimum(1, width + ~self.movable), abs(start))
+        self.reach = np.maximum(abs(x), first_reach)
         self.f, self.c = problem.actual_values(x)
         problem.functions.sharpen(x)
         self.gradient, self.jacobian = self._slopes(x)
@@ -86,10 +92,10 @@ class Sizes:
         self.felt = self.steepness  # the largest slope of f seen in each variable
         self.objective_size, self.row_sizes = 0.0, np.zeros(self.c.size)
         self.probed = False
-        self._widen(self.gradient, self.jacobian, self.pattern)
+        self._widen(self.gradient, self.jacobian, self.pattern, self.reach)
         if problem not in _AT_START:
             _AT_START[problem] = *self._slopes(start), self.pattern
-        self._widen(*_AT_START[problem])
+        self._widen(*_AT_START[problem], first_reach)
         if self.pattern is None:
             self.row_sizes = self.row_slopes
 
@@ -99,11 +105,12 @@ class Sizes:
             return functions.lagrangian_gradient(x, 1.0, np.zeros(functions.m)), np.zeros(0)
         return functions.slopes(x)
 
-    def _widen(self, gradient: Vector, jacobian: Vector, pattern: Pattern | None) -> None:
-        self.felt = np.maximum(self.felt, magnitudes(gradient) * self.movable)
-        self.objective_size = float((self.felt * self.reach).max())
+    def _widen(self, gradient: Vector, jacobian: Vector, pattern: Pattern | None, reach: Vector) -> None:
+        slopes = magnitudes(gradient) * self.movable
+        self.felt = np.maximum(self.felt, slopes)
+        self.objective_size = max(self.objective_size, float((slopes * reach).max()))
         if pattern is not None and jacobian.size:
-            self.row_sizes = np.maximum(self.row_sizes, _row_max(pattern, jacobian, self.reach))
+            self.row_sizes = np.maximum(self.row_sizes, _row_max(pattern, jacobian, reach))
 
     @cached_property
     def scale(self) -> Vector:
@@ -122,7 +129,7 @@ class Sizes:
     def probe(self) -> None:
         """Take the curvature near x into account, at the cost of one more evaluation of the slopes."""
         self.probed = True
-        self._widen(*self._bends, self.pattern)
+        self._widen(*self._bends, self.pattern, self.reach)
 
     @cached_property
     def row_slopes(self) -> Vector:
