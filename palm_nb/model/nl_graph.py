@@ -54,11 +54,14 @@ def _apply(operator: int, operands: Indices, column: Any) -> Any:
 # %% ../../nbs/model/nl_graph.ipynb #b2e8b8fd
 def find_operands(arity: Indices) -> Indices:
     """The operands of all tokens, token after token, given the arities of whole expressions in prefix order."""
-    level = np.cumsum(arity - 1) - (arity - 1)  # of the place that each token fills; each expression ends one lower
-    is_root = np.diff(np.minimum.accumulate(level), prepend=1) < 0
-    opened = -spans(1 - level - arity, arity)
-    fillers, operands = np.flatnonzero(~is_root), np.empty(opened.size, np.intp)
-    operands[np.argsort(opened, kind="stable")] = fillers[np.argsort(level[fillers], kind="stable")]
+    balance = np.cumsum(arity - 1) - (arity - 1)  # each whole expression lowers it by one
+    lowest = np.minimum.accumulate(balance)
+    height, fillers = balance - lowest, np.flatnonzero(np.diff(lowest, prepend=1) == 0)
+    opened = -spans(1 - height - arity, arity)
+    narrow = np.min_scalar_type(opened.max(initial=0))  # NumPy sorts narrow integers by radix
+    places, tokens = (np.argsort(heights.astype(narrow), kind="stable") for heights in (opened, height[fillers]))
+    operands = np.empty(opened.size, np.intp)
+    operands[places] = fillers[tokens]
     return operands
 
 # %% ../../nbs/model/nl_graph.ipynb #b19fa854
@@ -93,11 +96,14 @@ class Tokens(NamedTuple):
         first_use, kind = np.cumsum(uses) - uses, self.operator << 32 | self.arity
         waiting, level = self.arity.copy(), np.flatnonzero(self.arity == 0)
         while (served := users[spans(first_use[level], uses[level])]).size:
-            served, times = np.unique(served, return_counts=True)
-            waiting[served] -= times
-            level = served[waiting[served] == 0]
-            for one_kind in sorted(set(kind[level].tolist())):
-                yield level[kind[level] == one_kind]
+            np.subtract.at(waiting, served, 1)
+            ready = np.sort(served[waiting[served] == 0], kind="stable")
+            level = ready[np.concatenate([[True], ready[1:] != ready[:-1]])]
+            rest = level
+            while rest.size:
+                is_alike = kind[rest] == kind[rest[0]]
+                yield rest[is_alike]
+                rest = rest[~is_alike]
 
     def expressions(self, x: Any, roots: Indices) -> Any:
         """A column with the CasADi expression of each token in `roots`."""
