@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .methods import Plan, as_count, make_plan, unused
-from .model.arguments import as_floats, as_point
+from .methods import Plan, make_plan, unused
+from .model.arguments import as_count, as_floats, as_point
 from .model.functions import Vector
 from .model.monitor import INTERRUPTED
 from .model.problem import Problem
