@@ -22,7 +22,7 @@ from .model.arguments import as_point
 from .model.functions import Vector
 from .model.nl_records import plain_text
 from .model.problem import Problem
-from .model.result import Result
+from .model.result import Result, summary
 from .model.sol import duals, is_sol, point_in_sol
 from .paper.degeneracy import check_degeneracy
 from .paper.kkt import check_kkt
@@ -53,7 +53,7 @@ def _print_result(problem: Problem, result: Result) -> None:
     if np.isfinite(result.lower_bound):
         rows.append((f"proven {'upper' if problem.maximize else 'lower'} bound", result.lower_bound))
     table = [(label, f"{_objective(problem, value):.10g}") for label, value in rows]
-    table += Result({name: result[name] for name in ("violation", "x", "variable_names") if name in result}).summary()
+    table += summary({name: result[name] for name in ("violation", "x", "variable_names") if name in result})
     table.append(("iterations", str(result.nit)))
     width = max(len(label) for label, _ in table)
     print(*(f"  {label:{width}}  {text}" for label, text in table), sep="\n")
