@@ -16,7 +16,7 @@ OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
     "tol": (float, "tolerance on the violation and on the KKT conditions (default 1e-6)"),
     "time_limit": (float, "seconds"),
     "max_iter": (int, "iterations"),
-    "gap": (float, "relative gap at which the global method stops"),
+    "gap": (float, "relative gap at which the global and paper methods end a proof"),
     "starts": (int, "take the best result from this many starts"),
     "seed": (int, "seed for the starts"),
     "workers": (int, "processes for the starts, or -1 for all cores"),

@@ -133,7 +133,7 @@ def test_check_takes_a_sol_file_json_and_plain_numbers(capsys):
         ("whole -AMPL", "integer"),
         ("solve model.nl --method simplex", "unknown method 'simplex'"),
         ("solve model.nl --tol nan", "tol must be"),
-        ("solve model.nl --gap 0.1", "belongs to method 'global'"),
+        ("solve model.nl --gap 0.1", "belongs to method 'paper' or 'global'"),
         ("solve model.nl --sol model.nl", "would overwrite"),
         ("model -AMPL toll=1", "unknown option 'toll'"),
         ("-AMPL", "the model is missing"),

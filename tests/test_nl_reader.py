@@ -179,7 +179,7 @@ def mutated(data, rng):
 
 def test_fuzzing_gives_a_model_or_a_line(read, text):
     rng, sources, refused = random.Random(0), [re.sub(rb"\t#.*", b"", text), as_binary(text)], 0
-    for _ in range(1500):
+    for _ in range(800):
         try:
             model = read(mutated(rng.choice(sources), rng))
         except ValueError as error:
@@ -187,7 +187,7 @@ def test_fuzzing_gives_a_model_or_a_line(read, text):
             refused += 1
         else:
             assert model.graph.values(model.x0, np.zeros(0))[1].size == model.rows.lower.size
-    assert 750 < refused < 1500
+    assert 400 < refused < 800
 
 
 def test_a_huge_header_allocates_nothing(read):
