@@ -1,26 +1,37 @@
-"""A primal augmented Lagrangian optimiser with verdicts that are checked."""
+"""A primal augmented Lagrangian optimiser with verdicts that are checked.
 
-import importlib
-from typing import Any
+The names below are the public interface. The modules behind them are the notebooks' exports, and may change.
+"""
+
+from .dispatch import solve
+from .model.domains import AtMostNonzero, Ball, ProjectionSet, Simplex
+from .model.polytope import Polytope
+from .model.problem import Problem
+from .model.result import Result, Verdict
+from .paper.degeneracy import check_degeneracy
+from .paper.kkt import check_kkt
+from .perturbation import value_function
+from .plots import plot_convergence, plot_path
+from .repeated import multistart, sweep
+from .scipy_api import minimize
 
 __version__ = "0.1.0"
-_HOMES = {
-    "model.problem": "Problem",
-    "model.result": "Result Verdict",
-    "model.domains": "Ball Simplex ProjectionSet AtMostNonzero",
-    "model.polytope": "Polytope",
-    "paper.kkt": "check_kkt",
-    "paper.degeneracy": "check_degeneracy",
-    "dispatch": "solve",
-    "scipy_api": "minimize",
-    "perturbation": "value_function",
-    "plots": "plot_convergence plot_path",
-    "repeated": "multistart sweep",
-}
-
-
-def __getattr__(name: str) -> Any:
-    for module, names in _HOMES.items():
-        if name in names.split():
-            return getattr(importlib.import_module(f"palm_nb.{module}"), name)
-    raise AttributeError(name)
+__all__ = [
+    "AtMostNonzero",
+    "Ball",
+    "Polytope",
+    "Problem",
+    "ProjectionSet",
+    "Result",
+    "Simplex",
+    "Verdict",
+    "check_degeneracy",
+    "check_kkt",
+    "minimize",
+    "multistart",
+    "plot_convergence",
+    "plot_path",
+    "solve",
+    "sweep",
+    "value_function",
+]
