@@ -60,6 +60,10 @@ def descend_by_projection(objective: Objective, start: Vector, project: Map, gto
     return x
 
 # %% ../../nbs/paper/descent.ipynb #2086727c
+def _at_most_one(step: Vector) -> Vector:
+    return step / max(1.0, abs(step).max())
+
+
 def refine_root(equations: Map, start: Vector) -> tuple[Vector, float]:
     """Newton steps from `start` while they help. Returns the point and its largest residual."""
     u, residual = start, equations(start)
@@ -70,9 +74,9 @@ def refine_root(equations: Map, start: Vector) -> tuple[Vector, float]:
         before = np.linalg.norm(residual)
         inverse = np.linalg.pinv(jacobian, rcond=1e-11)
         for attempt in range(4):  # one Jacobian serves for several steps
-            trial = u - inverse @ residual
+            trial = u - _at_most_one(inverse @ residual)
             if attempt == 0:  # a second step undoes the error that a curved valley puts into the first
-                trial = trial - inverse @ np.nan_to_num(equations(trial), posinf=0, neginf=0)
+                trial = trial - _at_most_one(inverse @ np.nan_to_num(equations(trial), posinf=0, neginf=0))
             if not np.linalg.norm(following := equations(trial)) < np.linalg.norm(residual):
                 break
             u, residual = trial, following
