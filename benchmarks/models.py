@@ -1,7 +1,9 @@
 """Benchmark models, written in plain NumPy as a user would write them."""
 
+import itertools
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -76,7 +78,9 @@ def power_flow(name: str) -> Problem:
         angle = unpack(x)[0]
         difference = angle[source] - angle[sink]
         thermal = [(p**2 + q**2 - (branch[:, 5] / base) ** 2)[rated] for p, q in flows(x)]
-        return np.concatenate([*thermal, np.radians(branch[:, 11]) - difference, difference - np.radians(branch[:, 12])])
+        return np.concatenate(
+            [*thermal, np.radians(branch[:, 11]) - difference, difference - np.radians(branch[:, 12])]
+        )
 
     swing = np.where(bus[:, 1] == 3, 0, np.inf)
     lower = np.concatenate([-swing, bus[:, 12], gen[:, 9] / base, gen[:, 4] / base])
@@ -93,7 +97,9 @@ def oscillator(variables: int) -> Problem:
     def dynamics(x: Array) -> Array:
         position, speed, control = x.reshape(3, points)
         force = (1 - position**2) * speed - position + control
-        steps = [np.diff(state) - dt * (rate[1:] + rate[:-1]) / 2 for state, rate in ((position, speed), (speed, force))]
+        steps = [
+            np.diff(state) - dt * (rate[1:] + rate[:-1]) / 2 for state, rate in ((position, speed), (speed, force))
+        ]
         return np.concatenate([*steps, [position[0] - 1, speed[0]]])
 
     bounds = np.repeat([(-np.inf, np.inf), (-0.4, np.inf), (-0.75, 1)], points, axis=0)
@@ -101,7 +107,7 @@ def oscillator(variables: int) -> Problem:
 
 
 def rocket(variables: int) -> Problem:
-    """Goddard's rocket, with the scaled data of the COPS set (Dolan, Moré and Munson). The last variable is the time."""
+    """Goddard's rocket, with the data of the COPS set (Dolan, Moré and Munson). The last variable is the time."""
     points = variables // 4
 
     def dynamics(x: Array) -> Array:
@@ -135,3 +141,30 @@ def heated_plate(variables: int) -> Problem:
     hottest = np.pad(np.full((side - 2, side - 2), 1.2), 1).ravel()
     bounds = np.r_[np.column_stack([-hottest, hottest]), np.tile([0, 25], (side**2, 1))]
     return Problem(misfit, np.zeros(2 * side**2), h=conduction, bounds=bounds)
+
+
+def write_global_problems(folder: Path) -> Path:
+    """Write small nonconvex problems as .nl files, which SCIP reads: two of the paper's, and circle packings."""
+    import pyomo.environ as pyo
+
+    def write(name: str, size: int, bounds: tuple[float, float], objective: Any, constraints: Any) -> None:
+        model = pyo.ConcreteModel()
+        model.x, model.rows = pyo.Var(range(size), bounds=bounds, initialize=0.5), pyo.ConstraintList()
+        x = list(model.x.values())
+        model.f = pyo.Objective(expr=objective(x))
+        for row in constraints(x):
+            model.rows.add(row)
+        model.write(str(folder / f"{name}.nl"))
+
+    def dome(x: Any) -> Any:
+        return 1000 - x[0] ** 2 - 2 * x[1] ** 2 - x[2] ** 2 - x[0] * x[1] - x[0] * x[2]
+
+    def apart(x: Any) -> list[Any]:
+        pairs = itertools.combinations(zip(x[1::2], x[2::2]), 2)
+        return [(a - c) ** 2 + (b - d) ** 2 >= x[0] for (a, b), (c, d) in pairs]
+
+    write("example_3_3", 3, (-10, 10), dome, lambda x: [x[0] ** 2 + 2 * x[1] ** 2 + x[2] ** 2 == 25])
+    write("example_3_4", 3, (0, 10), dome, lambda x: [8 * x[0] + 14 * x[1] + 7 * x[2] == 56])
+    for circles in (4, 5, 6):
+        write(f"packing_{circles}", 1 + 2 * circles, (0, 1), lambda x: -x[0], apart)
+    return folder

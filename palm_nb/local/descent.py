@@ -110,7 +110,7 @@ class Descent:
             gained = self.error < self._record_error
             if ending := self._converged():
                 return ending
-            if lower_barrier(state, error, self.target, at_once=alpha == 1 and self._warm_y is not None):
+            if lower_barrier(state, error, self.target, at_once=alpha >= 0.5 and self._warm_y is not None):
                 search.entries.clear()
             direction = Direction(state, gradient)
             if direction.step is None:

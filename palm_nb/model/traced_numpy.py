@@ -51,7 +51,7 @@ _SAME_NAME = "sqrt exp log log1p expm1 sin cos tan sinh cosh tanh erf sign floor
 _UNARY = {name: name for name in _SAME_NAME} | {f"arc{name}": f"a{name}" for name in _SAME_NAME[5:11]}
 _UNARY |= dict(negative="neg", absolute="fabs", square="sq", reciprocal="inv", logical_not="not", invert="not")
 _BINARY = dict(add="add", subtract="sub", multiply="mul", divide="div", arctan2="atan2", hypot="hypot")
-_BINARY |= dict(maximum="fmax", minimum="fmin", fmax="fmax", fmin="fmin", less="lt", less_equal="le", equal="eq")
+_BINARY |= dict(maximum="fmax", minimum="fmin", fmax="fmax", fmin="fmin", less="lt", equal="eq")
 _BINARY |= dict(not_equal="ne", logical_and="and", logical_or="or", bitwise_and="and", bitwise_or="or")
 
 UFUNCS.update({name: partial(_unary, getattr(ca, f"OP_{code.upper()}")) for name, code in _UNARY.items()})
@@ -62,6 +62,8 @@ UFUNCS.update(
     positive=Traced.copy,
     conjugate=Traced.copy,
     greater=lambda a, b: lift(b) < a,
+    # CasADi would fold sqrt(x) >= 0 to true, also where NumPy's NaN makes it false.
+    less_equal=lambda a, b: (lift(a) < b) | (lift(a) == b),
     greater_equal=lambda a, b: lift(b) <= a,
     log2=lambda a: np.log(a) / math.log(2),
     log10=lambda a: np.log(a) / math.log(10),
