@@ -47,18 +47,17 @@ class LearntCurvature:
 
     def __init__(self, form: SlackForm) -> None:
         self.form, n, functions = form, form.n_free, form.functions
-        self._given, unknown = None, np.ones(1 + form.m, dtype=bool)
-        if isinstance(functions, CallableFunctions):
-            self._given = functions.given_hessian and ExactCurvature(form, functions.given_hessian.pattern)
-            unknown = functions.unknown_curvature
-        self._index_gradients(unknown)
+        black_box = functions if isinstance(functions, CallableFunctions) else None
+        given = black_box.given_hessian if black_box else None
+        self._given = ExactCurvature(form, given.pattern) if given else None
+        self._index_gradients(black_box.unknown_curvature if black_box else np.ones(1 + form.m, dtype=bool))
         self._own = PartitionedSR1(self._gradients, _ROOM if n <= LARGEST_DENSE else 0)
         self._pooled = LimitedMemoryBFGS(n)
         keys = self._keys_of(*(np.triu_indices(n) if n <= LARGEST_DENSE else [np.arange(n)] * 2))
         self._keys = np.union1d(keys, self._keys_of(*self._given.pattern[:2])) if self._given else keys
         self.pattern = Pattern(self._keys // max(n, 1), self._keys % max(n, 1), (n, n))
         self._diagonal = self._slots(np.arange(n), np.arange(n))
-        self._given_slots = self._given and self._slots(*self._given.pattern[:2])
+        self._given_slots = self._slots(*self._given.pattern[:2]) if self._given else None
         self._places: Pattern | None = None
         self._last: tuple[Point, Vector, Vector] | None = None
         self._identity = 1.0

@@ -8,7 +8,7 @@ __all__ = ['polish']
 # %% ../../nbs/local/polish.ipynb #dd7b695a
 import numpy as np
 
-from .face import Face, guess_active, hessian_times
+from .face import Face, guess_active, hessian_times, natural_lengths
 from ..model.functions import Vector
 from ..model.problem import Problem
 from ..model.result import Verdict
@@ -41,7 +41,7 @@ def _newton_step(problem: Problem, x: Vector, y: Vector, face: Face, enough: Vec
 
 # %% ../../nbs/local/polish.ipynb #77ca63ad
 def _on_face(sticks: Yardsticks, y: Vector, generosity: float, tol: float) -> tuple[Vector, Vector]:
-    problem, x, lengths = sticks.problem, sticks.x, sticks.scale
+    problem, x, lengths = sticks.problem, sticks.x, natural_lengths(sticks)
     functions, rows, (bounds, limits) = problem.functions, problem.rows, guess_active(sticks, y, generosity)
     x, active = np.where(np.isnan(bounds), x, bounds), np.isfinite(limits)
     enough = 1e-2 * tol * sticks.gradient_allowance() + functions.slope_error(sticks.x, y)

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .face import Face, guess_active, hessian_times
+from .face import Face, guess_active, hessian_times, natural_lengths
 from ..model.functions import Vector
 from ..model.problem import Problem
 from ..paper.optimality import Yardsticks
@@ -36,7 +36,7 @@ def _explored(face: Face, lengths: Vector, displacements: Sequence[Vector]) -> V
 
 def _lowest_curvature(sticks: Yardsticks, y: Vector, face: Face, basis: Vector) -> tuple[float, Vector]:
     """Lanczos' estimate of the least curvature along the face and across `basis`, and its direction."""
-    lengths, known, products = sticks.scale, len(basis), []
+    lengths, known, products = natural_lengths(sticks), len(basis), []
     vector = 1 + np.sin(2.0 + np.arange(lengths.size) ** 2)
     for _ in range(_PRODUCTS):
         vector = _tangent(face, lengths, vector / np.linalg.norm(vector))
@@ -76,9 +76,10 @@ def way_down(problem: Problem, x: Vector, y: Vector, path: Sequence[Vector] = ()
     with np.errstate(all="ignore"):
         sticks = Yardsticks(problem, x)
         bounds, limits = guess_active(sticks, y, 0.01)
-        face = Face(problem, x, sticks.scale * np.isnan(bounds), np.isfinite(limits))
+        lengths = natural_lengths(sticks)
+        face = Face(problem, x, lengths * np.isnan(bounds), np.isfinite(limits))
         y = y * face.active
-        explored = _explored(face, sticks.scale, [point - x for point in path])
+        explored = _explored(face, lengths, [point - x for point in path])
         curvature, direction = _lowest_curvature(sticks, y, face, explored)
         if curvature < 1e-2 * sticks.gap_allowance:
             for share in (0.1, -0.1, 0.003, -0.003):

@@ -19,6 +19,7 @@ _FORWARD_SHARE = 2.0**-9  # takes that to about EPS ** (1/2)
 _ENOUGH = 1e-8  # a relative error that is not worth reducing
 _TOO_BENT = 30.0  # the cubic term, in units of the noise, beyond which a step is shortened
 _ROUNDS = 10
+_PATIENCE = 4  # moves in a row that are shorter than the steps, after which those are suspected
 
 
 def _power_of_two(values: Vector) -> Vector:
@@ -44,7 +45,7 @@ class Differences:
         self._anchor = self._last = np.full(n, np.nan)  # where each step was calibrated, and the last slopes taken
         self._terms, self._largest = np.zeros(m), np.zeros(m)  # the size of each output at calibration, and ever
         self._clean, self._blind = np.zeros((2, n), dtype=bool)  # fit for forward steps; without effect on any output
-        self._taken = self.steps  # the steps last used
+        self._taken, self._idle = self.steps, 0  # the steps last used; the short moves in a row
         self._sharp = self._complete = False  # whether forward steps are over; whether all variables share an anchor
 
     def slopes(self, x: Vector) -> Vector:
@@ -53,7 +54,11 @@ class Differences:
         if not np.isfinite(base).all():
             return np.full(cols.size, np.nan)
         with np.errstate(all="ignore"):
-            travelling = not self._sharp and (abs(x - self._last) > 100 * self.steps).any()
+            moved = (abs(x - self._last) / self.steps)[self._movable].max(initial=0)
+            self._idle = self._idle + 1 if moved < 1 else 0
+            if self._idle >= _PATIENCE and (sharpened := self.sharpen(x)) is not None:
+                return sharpened
+            travelling = not self._sharp and moved > 100
             stale, slopes, self._last = self._displaced(x), np.zeros(cols.size), x
             forward = self._clean & travelling
             self._taken = np.where(forward, _FORWARD_SHARE / 2, 1) * self.steps
@@ -69,7 +74,7 @@ class Differences:
         """The entries at x after calibrating there, or None if that has been done. Ends the use of forward steps."""
         if self._sharp and self.calibrated_near(x) or not np.isfinite(self.fun(x)).all():
             return None
-        self._sharp = True
+        self._sharp, self._idle = True, 0
         with np.errstate(all="ignore"):
             return self._calibrate(x, self._movable, np.zeros(self.pattern.rows.size))
 
@@ -85,9 +90,9 @@ class Differences:
         return self._complete and bool((abs(x - self._anchor) <= radius)[self._movable].all())
 
     def _displaced(self, x: Vector) -> Mask:
-        """The variables that have gone far from their anchor, or much closer to zero or a bound, where poles lie."""
+        """The variables that have gone far from their anchor, or nearly to zero or a bound, where poles lie."""
         now, then = (np.minimum(abs(z), np.minimum(z - self.lower, self.upper - z)) for z in (x, self._anchor))
-        closer = now + self.steps / 100 < then / 1e3
+        closer = (now < 30 * self.steps) & (now + self.steps / 30 < then / 10)
         return self._movable & (closer | ~(abs(x - self._anchor) <= 100 * self.steps / CENTRAL_STEP))
 
     def _term_sizes(self, x: Vector, base: Vector, slopes: Vector) -> Vector:
@@ -133,7 +138,7 @@ class Differences:
 
     def _advice(self, x: Vector, fit: Fit, noise: Vector, pending: Mask, longest: Vector) -> Vector:
         """A factor for each step. Notes which of the pending variables are clean, and which are blind."""
-        worst, cols = self._stencils.column_max, self.pattern.cols
+        worst, (rows, cols, _) = self._stencils.column_max, self.pattern
         bent = worst(_ratio(fit.higher, np.maximum(noise, _ENOUGH * fit.linear / _TOO_BENT)))
         # At a minimum the slope is zero, and what counts is the slope a little way off.
         reach = np.maximum(abs(x), longest / 16) / fit.steps
@@ -146,4 +151,8 @@ class Differences:
         room = np.where(straight & (1e-6 < blur) & (blur < 0.1) & ~self.noise.any(), np.inf, longest / fit.steps)
         growth = np.minimum(np.where(blind, 2.0**13, np.minimum(4 * blur / _ENOUGH, 32)), room)
         growth = np.where((bent < 2) & (blind | (blur > _ENOUGH)), np.maximum(growth, 1), 1)
-        return np.where(bent > _TOO_BENT, np.maximum((3 / bent) ** (1 / 3), 2.0**-12), growth)
+        # Any step suits a parabola, but one that dwarfs its scale would spoil the forward differences.
+        sizes = np.maximum(self._largest, self._terms)[rows]
+        bowed = worst(np.where((sizes > 0) & (self.noise == 0)[rows], _ratio(fit.quadratic, sizes), 0))
+        growth = np.where(bowed > 1e-6, np.sqrt(1e-9 / bowed), np.where(bowed > 1e-9, 1, growth))
+        return np.maximum(np.where(bent > _TOO_BENT, np.minimum((3 / bent) ** (1 / 3), growth), growth), 2.0**-12)

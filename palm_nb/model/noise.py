@@ -30,16 +30,17 @@ def measure_noise(fun: Callable[[Vector], Vector], x: Vector, move: Vector, roun
 
     It is zero where `rounding` explains the scatter. `sizes` are the largest values that the outputs are known to take.
     """
-    noise, undecided = np.zeros(sizes.size), np.ones(sizes.size, dtype=bool)
+    noise, persisted, undecided = np.zeros(sizes.size), np.zeros(sizes.size), np.ones(sizes.size, dtype=bool)
     for line in range(_LINES):
         values = np.array([fun(x + node * move / _SHORTENING**line) for node in _NODES])
         scatter = 3 * np.sqrt(np.mean((_MISFITS @ (values - values[0])) ** 2, axis=0))
         smooth = scatter <= 4 * (rounding + EPS * abs(values).max(axis=0))
         # An output that stops changing moves in jumps, and the last scatter was theirs.
         jumps = (np.diff(values, axis=0) == 0).sum(axis=0) >= 3
-        # Scatter as large as the function itself may be a fast oscillation, which a shorter line resolves.
-        steady = (noise > 0) & (scatter > noise / 4) & (scatter < 1e-2 * sizes)
-        estimate = np.where(jumps | steady, np.maximum(noise, scatter), np.where(smooth, 0, scatter))
+        # The larger the scatter, the more likely that it is a sharp feature, and the longer it must persist.
+        persisted = np.where((noise > 0) & (scatter > noise / 4), persisted + 1, 0)
+        steady = persisted >= np.where(scatter < 1e-6 * sizes, 1, np.where(scatter < 1e-2 * sizes, 3, _LINES))
+        estimate = np.where(jumps | (persisted > 0), np.maximum(noise, scatter), np.where(smooth, 0, scatter))
         noise = np.where(undecided & np.isfinite(scatter), estimate, noise)
         undecided &= ~(smooth | steady)
         if not undecided.any():
