@@ -14,7 +14,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from . import __version__
-from .options import OPTIONS
+from .ampl import run_ampl
+from .commands import check_command, solve_command
+from .options import OPTIONS, SWITCHES
 
 SOLVED, NOT_SOLVED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 _EPILOG = """\
@@ -38,12 +40,13 @@ def _parser() -> argparse.ArgumentParser:
         commands.add_parser(name, help=job, description=job, argument_default=argparse.SUPPRESS)
         for name, job in (("solve", "solve a model"), ("check", "test whether a point solves a model, to first order"))
     )
-    for command, names in ((solve, [name for name in OPTIONS if name != "verbose"]), (check, ["tol"])):
+    for command, names in ((solve, [name for name in OPTIONS if name not in SWITCHES]), (check, ["tol"])):
         command.add_argument("model", type=Path, help="a text or binary .nl file")
         for name in names:
             command.add_argument(f"--{name.replace('_', '-')}", type=OPTIONS[name][0], help=OPTIONS[name][1])
         command.add_argument("--json", action="store_true", default=False, dest="as_json", help="print one JSON object")
-    solve.add_argument("--verbose", action="store_true", help="print an iteration log")
+    for name in SWITCHES:
+        solve.add_argument(f"--{name.replace('_', '-')}", action="store_true", help=OPTIONS[name][1])
     solve.add_argument("--sol", type=Path, default=None, metavar="FILE", help="also write the answer as a .sol file")
     check.add_argument("point", help="a file with the point: .sol, JSON or plain numbers; - for standard input")
     return parser
@@ -54,15 +57,11 @@ def _run(words: list[str]) -> int:
         print(*(f"{name:12}{meaning}" for name, (_, meaning) in OPTIONS.items()), sep="\n")
         return SOLVED
     if "-AMPL" in words:
-        from palm_nb.ampl import run_ampl
-
         if not (rest := [word for word in words if word != "-AMPL"]):
             raise ValueError("the model is missing: run palm-nb STUB -AMPL")
         run_ampl(rest[0], rest[1:])
         return SOLVED
     arguments = vars(_parser().parse_args(words))
-    from palm_nb.commands import check_command, solve_command
-
     passed = solve_command(**arguments) if arguments.pop("command") == "solve" else check_command(**arguments)
     return SOLVED if passed else NOT_SOLVED
 

@@ -16,8 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from .ampl import answer
-from .dispatch import solve
+from .ampl import answer, solve_model
 from .model.arguments import as_point
 from .model.functions import Vector
 from .model.nl_records import plain_text
@@ -65,7 +64,7 @@ def solve_command(model: Path, as_json: bool, sol: Path | None, **options: Any) 
         raise ValueError(f"--sol {sol} would overwrite the model")
     problem = Problem.from_nl(model)
     with redirect_stdout(sys.stderr if as_json else sys.stdout):
-        result = solve(problem, **options)
+        result = solve_model(problem, **options)
     if as_json:
         sense = dict(objective=_objective(problem, result.fun), bound=_objective(problem, result.lower_bound))
         names = dict(variable_names=problem.variable_names, constraint_names=problem.rows.names)

@@ -67,10 +67,11 @@ def test_pyomo_hears_of_an_infeasible_model_by_name():
     assert "far" in results.solver.message or "disc" in results.solver.message
 
 
-def test_the_version_needs_no_numerical_library():
-    script = "import sys, palm_nb.cli; assert not {'scipy', 'casadi'} & set(sys.modules); palm_nb.cli.main(['-v'])"
-    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
-    assert run.stdout == f"palm-nb {palm_nb.__version__}\n"
+@pytest.mark.parametrize("flag", ["-v", "--version"])
+def test_the_version(flag, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main([flag])
+    assert capsys.readouterr().out == f"palm-nb {palm_nb.__version__}\n"
 
 
 def test_options_come_from_the_environment_and_arguments_win(monkeypatch):
@@ -79,6 +80,17 @@ def test_options_come_from_the_environment_and_arguments_win(monkeypatch):
     assert main(["model", "-AMPL"]) == 0 and result_code() == 400
     assert main(["model.nl", "-AMPL", "max_iter=200"]) == 0 and result_code() == 0
     assert sorted(os.listdir()) == ["model.col", "model.nl", "model.row", "model.sol"]
+
+
+@pytest.mark.parametrize("sense", [pyo.minimize, pyo.maximize])
+def test_a_warm_start_uses_the_duals_in_the_file(sense):
+    m = nearest(sense)
+    m.a.value, m.b.value, m.c.value, m.d.value = 2, 1, 0, 2
+    m.dual.update({m.total: 4 * int(sense), m.cap: -10 * int(sense), m.floor: 4 * int(sense)})
+    saved(m)
+    assert main(["model", "-AMPL", "max_iter=2", "warm_start_init_point=yes"]) == 0 and result_code() == 0
+    assert main(["model", "-AMPL", "max_iter=2", "warm_start_init_point=no"]) == 0 and result_code() == 400
+    assert main(["solve", "model.nl", "--max-iter", "2", "--warm-start"]) == 0
 
 
 def test_an_unbounded_model_in_a_stub_with_dots():
