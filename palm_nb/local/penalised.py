@@ -61,7 +61,7 @@ class Penalised:
         """The length of each row's gradient, roughly; but enough to undo its violation in a step of ordinary length."""
         size = min(max(1.0, largest_entry(point.u)), self.width)
         lengths = min(1.0, size) * self.units * (self.lower < self.upper)
-        slopes = sampled_slopes(self.problem, self.x(point), point.c, lengths) / min(1.0, size)
+        slopes = sampled_slopes(self.problem, self.x(point), lengths) / min(1.0, size)
         if not self.functions.matrix_free:
             jacobian, pattern = self.functions.slopes(self.x(point))[1], self.functions.jacobian_pattern
             slopes = np.maximum(slopes, pattern.row_max(magnitudes(jacobian) * lengths[pattern.cols]) / min(1.0, size))

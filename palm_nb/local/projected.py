@@ -43,9 +43,10 @@ class _Rounds:
         self._multiply_penalty(_GROWTH**2)
         self.descent.memory.curvature = self.lagrangian.penalty
 
-    def _when_feasible(self, point: Point, struggling: bool, converged: bool) -> tuple[Point, bool]:
+    def _when_feasible(self, point: Point, stuck: bool, converged: bool) -> tuple[Point, bool]:
         """The point to go on from, and whether the constraints need nothing more."""
-        point, residuals = end_if_solved(self.run, point, struggling)
+        # While it comes easily, aim to pass with room to spare. A run that is stuck may only lack good multipliers.
+        point, residuals = end_if_solved(self.run, point, 1e3 if stuck else 0.1 if converged else 1)
         if residuals.stationarity > self.run.tol / 10 and converged and self.accuracy <= self.finest:
             self.finest = self.accuracy / 10
         return point, max(residuals.feasibility, residuals.complementarity) <= self.run.tol / 10
@@ -75,8 +76,9 @@ class _Rounds:
         lagrangian.y = lagrangian.updated_multipliers(point)
         stalled, slow = settled and not converged, miss > self.miss / 4
         still = largest_entry(point.u - start.u) <= 1e-10 * largest_entry(point.u)
+        stuck = stalled or (slow and converged and self.accuracy <= self.finest)
         if feasible := lagrangian.violation(point) <= run.tol:
-            point, met = self._when_feasible(point, not converged or (slow and self.accuracy <= self.finest), converged)
+            point, met = self._when_feasible(point, stuck, converged)
         else:
             point, met = self._when_infeasible(point, miss), False
         if met and not converged:

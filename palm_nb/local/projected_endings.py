@@ -53,7 +53,7 @@ def end_if_unbounded(run: Run, runaway: Point) -> None:
 
     def feasible_to_rounding(point: Point) -> bool:
         x = lagrangian.x(point)
-        blur = 1e-12 * sampled_slopes(problem, x, point.c, abs(x))
+        blur = 1e-12 * sampled_slopes(problem, x, abs(x))
         return bool((abs(problem.rows.excess(point.c)) <= run.tol + blur).all())
 
     if lagrangian.violation(run.best) > run.tol:
@@ -84,12 +84,14 @@ def _escapes(run: Run, point: Point) -> bool:
     return descent.at.value < value - margin
 
 
-def end_if_solved(run: Run, point: Point, struggling: bool) -> tuple[Point, Residuals]:
-    """Ends the run at a solution. Otherwise: the point to go on from, and the residuals of this one."""
+def end_if_solved(run: Run, point: Point, slack: float) -> tuple[Point, Residuals]:
+    """Ends the run at a solution, which is tried if the run's own multipliers come within `slack` times tol.
+
+    Otherwise returns the point to go on from, and the residuals of this one.
+    """
     tol, x, y = run.tol, run.lagrangian.x(point), run.multipliers()
     residuals = Yardsticks(run.problem, x).judge(y, tol / 10)
-    # A tenth of the tolerance is asked for while that comes easily, so that the point passes with room to spare.
-    if residuals.worst <= tol / 10 or (struggling and residuals.feasibility <= tol and residuals.worst <= 1e3 * tol):
+    if residuals.worst <= slack * tol and residuals.feasibility <= tol:
         verdict, y = certify(run.original, x[: run.original.n], y[: run.original.functions.m], tol)
         if verdict is not None:
             if _escapes(run, point):

@@ -6,14 +6,16 @@
 __all__ = ['Prices', 'Balance']
 
 # %% ../../nbs/paper/balance.ipynb #69d065f0
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, minimize
 
-from ..model.functions import Vector
+from ..model.functions import Mask, Vector
 from .least_squares import signed_least_squares
 from .optimality import Yardsticks
 
@@ -92,22 +94,43 @@ def _jacobian_times(sticks: Yardsticks, direction: Vector) -> Vector:
     ) / length
 
 
-def _by_projecting(balance: Balance, b: Vector, prices: Prices, norm: Vector | None) -> Vector:
-    sticks, allowed = balance.sticks, np.isfinite(prices.constraints)
-    price, slopes = np.where(allowed, prices.constraints, 0), sticks.row_slopes[balance.rows]
-    length = np.hypot(slopes * (prices.residual / sticks.scale).min(), np.hypot(price, 0 if norm is None else norm))
-    unit = 1 / np.where(length > 0, length, 1)
+def _descend(cost: Callable[[Vector], tuple[float, Vector]], start: Vector, free: Mask) -> Any:
+    """Minimise `cost`, with nonnegative variables where not `free`, until progress peters out."""
+    values: list[float] = []
 
-    def cost(scaled: Vector) -> tuple[float, Vector]:
-        weights = unit * scaled
+    def stop_if_flat(intermediate_result: Any) -> None:
+        values.append(intermediate_result.fun)
+        if values[-1] < 1e-22 or (len(values) > 25 and values[-1] > 0.95 * values[-25]):
+            raise StopIteration
+
+    options = dict(ftol=0, gtol=1e-13, maxiter=2000, maxcor=20 if free.size < 1000 else 5)
+    bounds = Bounds(np.where(free, -np.inf, 0), np.inf)
+    return minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds, callback=stop_if_flat, options=options)
+
+
+def _by_projecting(balance: Balance, b: Vector, prices: Prices, norm: Vector | None) -> Vector:
+    sticks, weights = balance.sticks, np.zeros(balance.rows.size)
+    effect = sticks.row_slopes[balance.rows] * (prices.residual / sticks.scale).min()
+    effect = np.hypot(effect, 0 if norm is None else norm)
+    length = np.hypot(effect, prices.constraints)
+
+    def cost(used: Mask, scaled: Vector) -> tuple[float, Vector]:
+        price, own = prices.constraints[used], scaled / length[used]
+        weights[used] = own
         value, left = _leftover(sticks, _bounded(b + sticks.pull(balance.joined(weights))[0]), prices)
-        value += float(price**2 @ weights**2) / 2
-        slope = balance.signs * _jacobian_times(sticks, left)[balance.rows] + price**2 * weights
+        value += float(price**2 @ own**2) / 2
+        slope = balance.signs[used] * _jacobian_times(sticks, left)[balance.rows[used]] + price**2 * own
         if norm is not None:
             miss = float(norm @ weights) - 1
-            value, slope = value + miss**2 / 2, slope + miss * norm
-        return value, unit * slope
+            value, slope = value + miss**2 / 2, slope + miss * norm[used]
+        return value, slope / length[used]
 
-    limits: Any = Bounds(np.where(allowed & balance.free, -np.inf, 0), np.where(allowed, np.inf, 0))
-    options = dict(ftol=0, gtol=1e-13, maxiter=1000, maxcor=20 if unit.size < 1e5 else 5)
-    return unit * minimize(cost, np.zeros(unit.size), jac=True, method="L-BFGS-B", bounds=limits, options=options).x
+    # The constraints that are plainly active usually suffice, and are far better conditioned than all together.
+    count = 0
+    for used in (prices.constraints < 1e-5 * effect, prices.constraints < 10 * effect):
+        if used.sum() > count:
+            found = _descend(partial(cost, used), weights[used] * length[used], balance.free[used])
+            weights[used], count = found.x / length[used], used.sum()
+            if found.fun < 1e-20:
+                break
+    return weights

@@ -62,14 +62,20 @@ def _row_max(pattern: Pattern, jacobian: Vector, lengths: Vector) -> Vector:
     return pattern.row_max(magnitudes(jacobian) * lengths[pattern.cols])
 
 
-def sampled_slopes(problem: Problem, x: Vector, c: Vector, lengths: Vector) -> Vector:
-    """How much each row would change from c if x moved by `lengths`, estimated without the Jacobian."""
-    random, slopes = np.random.default_rng(0), np.zeros(c.size)
-    for _ in range(4 if c.size else 0):
-        moved = nearby(problem, x, _PROBE * lengths * random.uniform(-1, 1, x.size))
-        slopes = np.maximum(slopes, magnitudes(problem.functions.values(moved)[1] - c) / _PROBE)
-    if problem.functions.matrix_free and c.size <= _FEW_ROWS:  # a row may be constant on Ω, and seem to have no slope
-        for row, unit in enumerate(np.eye(c.size)):
+def sampled_slopes(problem: Problem, x: Vector, lengths: Vector) -> Vector:
+    """How much each row would change if x moved by `lengths`, estimated without the Jacobian."""
+    m, random = problem.functions.m, np.random.default_rng(0)
+    low, high = np.full(m, np.inf), np.full(m, -np.inf)
+    # The samples are compared with each other: against the value at x, all the steps that leave a bound would add up.
+    for _ in range(8 if m else 0):
+        sample = problem.functions.values(nearby(problem, x, _PROBE * lengths * random.uniform(-1, 1, x.size)))[1]
+        low, high = np.fmin(low, sample), np.fmax(high, sample)
+    slopes = magnitudes(high - low) / (2 * _PROBE)
+    if m > 1000:  # among so many estimates, some are low by chance
+        typical = np.median(slopes)
+        slopes[(typical / 20 < slopes) & (slopes < typical)] = typical
+    if problem.functions.matrix_free and m <= _FEW_ROWS:  # a row may be constant on Ω, and seem to have no slope
+        for row, unit in enumerate(np.eye(m)):
             gradient = magnitudes(problem.functions.lagrangian_gradient(x, 0.0, unit))
             slopes[row] = max(slopes[row], float(np.linalg.norm(gradient * lengths)))
     return slopes
@@ -135,7 +141,7 @@ class Sizes:
     def row_slopes(self) -> Vector:
         """How much each row varies near x, by its slope and its curvature there."""
         if self.pattern is None:
-            return sampled_slopes(self.problem, self.x, self.c, self.scale)
+            return sampled_slopes(self.problem, self.x, self.scale)
         return np.maximum(_row_max(self.pattern, self.jacobian, self.scale), self.row_bends)
 
     @cached_property
