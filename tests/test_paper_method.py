@@ -43,10 +43,14 @@ SOLVABLE = {
         lambda: Problem(lambda x: -np.log(x).sum(), [0, 0], g=lambda x: x.sum() - 1, bounds=[(0, None)] * 2),
         2 * math.log(2),
     ),
-    "black box": (lambda: Problem(lambda x: math.exp(x[0]) + math.exp(x[1]), [1, 3], h=np.sum), 2),
+    "black box": (lambda: Problem(lambda x: math.hypot(1, x[0]) + math.hypot(1, x[1]), [1, 3], h=np.sum), 2),
     "fixed variable": (lambda: Problem(lambda x: x @ x, [1, 1], g=lambda x: 3 - x.sum(), bounds=[(1, 1), (0, 9)]), 5),
     "repeated equality": (lambda: Problem(lambda x: x @ x, [3, 0], h=lambda x: [x.sum() - 2] * 2), 2),
     "ball": (lambda: Problem(np.sum, [0, 0, 0], h=lambda x: x[0], domain=Ball()), -math.sqrt(2)),
+    "saddle on a ball": (
+        lambda: Problem(lambda x: -(x**2) @ [1, 2, 3], [1, 0, 0], g=lambda x: x[0] - 5, domain=Ball(0, 2)),
+        -12,
+    ),
     "simplex": (lambda: Problem(lambda x: x @ [1, 2, 3], [0, 0, 1], g=lambda x: x - 0.6, domain=Simplex()), 1.4),
     "two nonzeros": (
         lambda: Problem(lambda x: np.sum((x - [1, 2, 4]) ** 2), [0, 0, 0], h=np.sum, domain=AtMostNonzero(2)),
@@ -98,6 +102,12 @@ def test_verdicts_come_with_finite_numbers(problem, verdict):
 
 def test_a_runaway_that_breaks_a_constraint_is_not_called_unbounded():
     assert solve(Problem(lambda x: -x[0], [0], g=lambda x: np.arctan(x) - 1), method="paper").verdict != "unbounded"
+
+
+def test_a_run_that_comes_to_rest_on_a_jump_ends_soon_and_claims_nothing():
+    jump = Problem(lambda x: x[0] if x[0] >= 0 else 1 - x[0], [0.0], grad=lambda x: [1 if x[0] >= 0 else -1])
+    result = solve(jump, method="paper", step3="local")
+    assert result.verdict == "failed" and result.nit < 20 and "stopped moving" in result.message
 
 
 def test_functions_are_called_only_inside_the_bounds():

@@ -115,17 +115,21 @@ class Ending:
 
 
 def step4(problem: Problem, before: Iterate, now: Iterate, tol: float) -> Ending | None:
-    """The successful ending, if this iterate earns one."""
+    """The ending, if this iterate passes Step 4, or is feasible and has come to rest without passing."""
     x, y = now.x, problem.rows.join(now.lam, now.mu)
     if problem.violation(x) > tol:
         return None
-    if Yardsticks(problem, x).judge(y, tol).worst > tol:
-        settled = before.k > 0 and (abs(x - before.x) <= tol * np.maximum(1, abs(x))).all()
-        if not settled and now.k <= 20:
+    residuals = Yardsticks(problem, x).judge(y, tol)
+    movement = (abs(x - before.x) / np.maximum(1, abs(x))).max() if before.k else np.inf
+    if residuals.worst > tol:
+        if movement > tol and now.k <= 20:
             return None
         following = step2(problem, now, Rules())
         y = problem.rows.join(following.lam, following.mu)
     verdict, y = certify(problem, x, y, tol)
+    if verdict is None and movement == 0 and max(residuals.feasibility, now.eps) <= tol:
+        reason = "x has stopped moving, but (2.4) does not hold there. Try removing kinks or noise, or a larger tol"
+        return Ending(Verdict.FAILED, x, y, reason)
     return Ending(verdict, x, y) if verdict else None
 
 # %% ../../nbs/paper/algorithm.ipynb #6cf50c75

@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Callable
 
 import numpy as np
-from scipy import optimize
+from scipy import linalg, optimize
 
 from ..model.functions import Vector
 
@@ -72,7 +72,7 @@ def refine_root(equations: Map, start: Vector) -> tuple[Vector, float]:
         if not np.isfinite(jacobian).all():
             break
         before = np.linalg.norm(residual)
-        inverse = np.linalg.pinv(jacobian, rcond=1e-11)
+        inverse = linalg.lstsq(jacobian, np.eye(u.size), cond=1e-11, lapack_driver="gelsy")[0]
         for attempt in range(4):  # one Jacobian serves for several steps
             trial = u - _at_most_one(inverse @ residual)
             if attempt == 0:  # a second step undoes the error that a curved valley puts into the first
