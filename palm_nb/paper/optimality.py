@@ -18,7 +18,7 @@ from ..model.problem import Problem
 
 TOLERANCE = 1e-6
 _PROBE = 1e-3  # the relative distance at which curvature is sampled
-_BLUR = 1e-9  # a point is taken to be known to this relative accuracy at best
+_BLUR = 1e-12  # a point is taken to be known to this relative accuracy at best
 _FAINT = 1e-4  # the most by which a variable that f barely feels is judged more strictly than the others
 _FEW_ROWS = 8  # so few that a product for each is affordable
 _TAME = 100.0  # terms of up to this many allowances have all their noise excused
@@ -95,6 +95,7 @@ class Sizes:
         self.gradient, self.jacobian = self._slopes(x)
         self.pattern = None if problem.functions.matrix_free else problem.functions.jacobian_pattern
         self.steepness = magnitudes(self.gradient) * self.movable
+        self.objective_terms = float((abs(x) * self.steepness).max())
         self.felt = self.steepness  # the largest slope of f seen in each variable
         self.objective_size, self.row_sizes = 0.0, np.zeros(self.c.size)
         self.probed = False
@@ -171,7 +172,12 @@ class Yardsticks(Sizes):
     @property
     def gap_allowance(self) -> float:
         """What multiplier times distance is divided by. It has the units of f."""
-        return max(float((abs(self.x) * self.steepness).max()), min(1.0, self.objective_size) or 1.0)
+        terms, floor = self.objective_terms, min(1.0, self.objective_size) or 1.0
+        # A reach of 1 for a start at zero is only a convention, so what f has really shown may lower the floor.
+        if self.f < floor and (shown := float((abs(self.problem.start) * self.felt).max())):
+            floor = min(floor, max(abs(self.f), terms, shown, _FAINT * floor))
+        # Far from the origin, x times the slope says little about f, except how finely a gap can be resolved.
+        return max(min(terms, max(10 * abs(self.f), 1e-7 * terms)), floor)
 
     def gradient_allowance(self, terms: Vector | float = np.inf) -> Vector:
         """What each entry of the Lagrangian's gradient is divided by, given the size of its constraint `terms`."""
