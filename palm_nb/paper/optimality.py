@@ -19,6 +19,7 @@ from ..model.problem import Problem
 TOLERANCE = 1e-6
 _PROBE = 1e-3  # the relative distance at which curvature is sampled
 _BLUR = 1e-12  # a point is taken to be known to this relative accuracy at best
+_FEW_ULPS = 1e-15  # and doubles cannot place it better than this
 _FAINT = 1e-4  # the most by which a variable that f barely feels is judged more strictly than the others
 _FEW_ROWS = 8  # so few that a product for each is affordable
 _TAME = 100.0  # terms of up to this many allowances have all their noise excused
@@ -216,11 +217,12 @@ class Yardsticks(Sizes):
 
     @cached_property
     def _blurred(self) -> tuple[Vector, Vector]:
-        """How the slopes change within the accuracy of x. A jump that no curvature explains is left out."""
+        """How the slopes change within the accuracy of x. Of a jump that no curvature explains, little counts."""
         moved = self._slopes_nearby(_BLUR * abs(self.x))
+        changes = magnitudes(moved[0] - self.gradient), magnitudes(moved[1] - self.jacobian)
         of_f, of_rows = (
-            np.minimum(magnitudes(there - here), 10 * _BLUR * magnitudes(bend))
-            for there, here, bend in zip(moved, (self.gradient, self.jacobian), self._bends)
+            np.clip(10 * _BLUR * magnitudes(bend), _FEW_ULPS / _BLUR * change, change)
+            for change, bend in zip(changes, self._bends)
         )
         return of_f, of_rows
 
