@@ -42,7 +42,11 @@ def _may_be_saddle(descent: Descent) -> bool:
     if descent.only_feasibility or not descent.form.n_free:
         return False
     unmoved = (state.point.w[free] == descent.first.w[free]) & (state.gradient[free] == 0)
-    return not state.curvature.exact or state.delta >= 1e-7 or bool(unmoved.any())
+    return (
+        not state.curvature.exact
+        or state.delta >= 1e-7
+        or bool(unmoved.any() if unmoved.size <= 200 else unmoved.all())
+    )
 
 # %% ../../nbs/local/attempts.ipynb #8b4d12d8
 class Attempts:
@@ -62,13 +66,19 @@ class Attempts:
             # A limit that only cut the retries short does not undo the verdict of a finished run.
             finished = self._least_infeasible() if str(stop).startswith("reached") else None
             return finished or Ending(Verdict.STOPPED, self._best_x, self._best_y(), str(stop) or INTERRUPTED)
+        except RuntimeError as error:
+            if isinstance(error.__cause__, StopIteration):  # the user's, which Python rewraps on leaving a generator
+                raise error.__cause__ from None
+            raise
 
     def _descents(self, warm: WarmStart | None) -> Iterator[Descent]:
         problem, tol = self.problem, self.tol
         if warm is not None:
             yield Descent(problem, tol, *warm)
         yield (first := Descent(problem, tol, problem.start))
-        if self._best_rank[0] <= tol:
+        value = np.inf
+        while self._best_rank[0] <= tol and abs(self._best_rank[1]) < 1e-3 * value:
+            value = abs(self._best_rank[1])
             yield Descent(problem, tol, self._best_x)
         if problem.functions.m:
             yield Descent(problem, tol, problem.start, gentle=True)

@@ -126,18 +126,25 @@ class Descent:
 
     def _converged(self) -> Ending | None:
         """Ask for the last check if the error is at its target, or has lingered just above it."""
-        self._lingering += 0.5 * self._record_error < self.error <= 1e3 * self.target
+        self._lingering += 0.5 * self._record_error <= self.error <= 1e3 * self.target
         self._record_error = min(self._record_error, self.error)
-        if self.error > self.target and self._lingering < 4:
-            return None
+        if self._lingering < 4:
+            # Many small residuals can add up to a visible error in f, which one more step removes.
+            if self.error > self.target or (not self.only_feasibility and self._cost_of_residual() > self.tol / 10):
+                return None
         if ending := self._certified():
             return ending
         self._lingering = -4
         if self.error <= self.target:
             self.target /= 10
-        if self.target < 1e-20 * self.tol:
+        # Once f has fallen by many orders its scaling is out of date, and a new run does better.
+        outgrown = self.target < 1e-3 * self.tol and abs(self.state.point.f) < 1e-10 * abs(self.first.f)
+        if self.target < 1e-20 * self.tol or outgrown:
             return self._end(Verdict.FAILED, "the steps have converged, but the point fails the last check")
         return None
+
+    def _cost_of_residual(self) -> float:
+        return float(abs(self.state.y).dot(abs(self.state.point.r))) / max(1, abs(self.state.point.f))
 
     def _certified(self) -> Ending | None:
         state, form = self.state, self.form

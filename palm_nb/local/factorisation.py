@@ -15,7 +15,7 @@ from scipy.linalg import blas, lapack
 
 from ..model.functions import Indices, Vector
 
-_LARGEST_DENSE = 70
+_LARGEST_DENSE = 100
 
 # %% ../../nbs/local/factorisation.ipynb #cca75d23
 class DenseMatrix:

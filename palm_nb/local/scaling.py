@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..model.functions import Vector
+from ..model.functions import Pattern, Vector
 from ..model.problem import Problem
 
 _STEEPEST = 100.0  # steeper functions are scaled down to this slope, as in Wächter and Biegler's Ipopt
@@ -70,13 +70,27 @@ def _variable_units(problem: Problem, at: _Sample) -> Vector:
     np.minimum.at(shortest, owners, lengths)
     np.maximum.at(longest, owners, lengths)
     agreed = np.where(longest > 0, np.minimum(np.maximum(1, shortest), longest), 1)
+    agreed = np.where(agreed < 1, np.maximum(shortest, agreed / 100), agreed)
     length = np.minimum(np.maximum(size, agreed), problem.upper - problem.lower)
-    return _power_of_two(np.where((length > 0) & ((length < 1 / _EXTREME) | (length > _EXTREME)), length, 1))
+    # One extreme length shows that the user's units mean nothing, so then the moderate ones are believed too.
+    oddness = np.where(length > 0, np.maximum(length, 1 / length), 1)
+    return _power_of_two(np.where(oddness > (30 if oddness.max() > _EXTREME else _EXTREME), length, 1))
+
+# %% ../../nbs/local/scaling.ipynb #1759a32a
+def _unbent(problem: Problem, at: _Sample, units: Vector) -> Vector:
+    pattern, shift = problem.functions.jacobian_pattern, 1e-7 * units * (units > _EXTREME)
+    near = problem.project(np.where(at.x + shift < problem.upper, at.x + shift, at.x - shift))
+    rows, cols = np.r_[np.zeros(units.size, dtype=int), pattern.rows + 1], np.r_[np.arange(units.size), pattern.cols]
+    stacked = Pattern(rows, cols, (1 + pattern.shape[0], units.size))  # the gradient above the Jacobian
+    here = np.concatenate([at.gradient, at.jacobian]) * units[cols]
+    there = np.nan_to_num(abs(np.concatenate(problem.functions.slopes(near))), nan=1e100).clip(max=1e100) * units[cols]
+    bends = 1e7 * stacked.transposed().row_max(_magnitudes((there - here) / stacked.row_max(here)[rows]))
+    return np.where((shift > 0) & (bends > 1e3), _power_of_two(np.maximum(1, units / bends)), units)
 
 # %% ../../nbs/local/scaling.ipynb #5069f0a2
 def _curvature(problem: Problem, at: _Sample, units: Vector) -> _Sample:
     """The slopes to expect one unit away from the sample."""
-    shift = 1e-2 * np.maximum(units, abs(at.x)) * (1 + np.sin(np.arange(units.size)) / 2)
+    shift = 1e-2 * np.clip(abs(at.x), units, _EXTREME * units) * (1 + np.sin(np.arange(units.size)) / 2)
     near = np.where(at.x + shift < problem.upper, at.x + shift, at.x - shift)
     slopes = problem.functions.slopes(pushed_inside(near, problem.lower, problem.upper, units, 1e-3))
     far = (
@@ -96,6 +110,8 @@ def _steepness(problem: Problem, at: _Sample, units: Vector) -> Vector:
 def choose_scaling(problem: Problem, start: Vector) -> Scaling:
     at = _sample(problem, start)
     units = _variable_units(problem, at)
+    if units.max() > _EXTREME:
+        units = _unbent(problem, at, units)
     inside = pushed_inside(start, problem.lower, problem.upper, units, 1e-2)
     if (inside != start).any():
         at = _sample(problem, inside)

@@ -41,12 +41,14 @@ def measure_error(state: Iterate, lagrangian_gradient: Vector) -> Error:
 
 def lower_barrier(state: Iterate, error: Error, target: float, at_once: bool = False) -> bool:
     """Reduce τ for as long as the iterate solves the barrier problem well enough. True if it changed."""
-    before = state.tau
+    before, nonconvex = state.tau, state.delta > 1e-6
     if at_once and error.equations <= 1:
         state.tau = min(before, target / 10)
     while state.tau > target / 10 and error.equations <= 50 * state.tau and error.at(state.tau) <= 50 * state.tau:
-        lower = min(0.2 * state.tau, state.tau**1.5)
+        lower = 0.2 * state.tau if nonconvex else min(0.2 * state.tau, state.tau**1.5)
         state.tau = lower if lower > target else target / 10
+        if nonconvex:
+            break
     return state.tau < before
 
 # %% ../../nbs/local/steering.ipynb #c5b59cc1
