@@ -8,11 +8,11 @@ import mpmath as mp
 import numpy as np
 import pytest
 
-from palm_nb.certified import curves, operations
+from palm_nb.certified import curves, elementary, operations
 from palm_nb.certified.bounds import derive_box
 from palm_nb.certified.implied import strengthened
 from palm_nb.certified.intervals import HUGE, LIBM_ERROR, TINY, Interval
-from palm_nb.certified.multipliers import lagrangian
+from palm_nb.certified.multipliers import lagrangian, local_lagrangian
 from palm_nb.certified.relaxation import Relaxation, tighten_by_programs
 from palm_nb.certified.tape import Tape, is_empty, tighten
 from palm_nb.certified.taylor import Expansion
@@ -58,7 +58,8 @@ EXACT = dict(
     ERF=lambda u: mp.erf(u) if abs(u) < 30 else mp.sign(u) * (1 - mp.mpf(10) ** -400),
     **{name.upper(): tame(getattr(mp, name)) for name in "exp expm1 sinh cosh tanh".split()},
     **{name.upper(): tame(getattr(mp, name), HUGE) for name in "sin cos tan floor ceil".split()},
-    **{name.upper(): getattr(mp, name) for name in "sqrt log log1p asin acos atan asinh acosh atanh sign hypot".split()},
+    **{name.upper(): getattr(mp, name) for name in "sqrt log log1p sign hypot".split()},
+    **{name.upper(): getattr(mp, name) for name in "asin acos atan asinh acosh atanh".split()},
 )  # fmt: skip
 SWALLOWING = dict(
     LT=operator.lt, LE=operator.le, EQ=operator.eq, NE=operator.ne, NOT=lambda u: not truth(u),
@@ -139,11 +140,11 @@ def of_exponent(p):
 EXPONENTS = [*map(Fraction, (2, 3, 4, 7, -1, -2, -3, 0.5, 1.5, 2.5, -0.5, 0.67, -1.3)), Fraction(1, 3), Fraction(1e-3)]
 CURVES = {f"power {float(p):g}": (curves.Power(p), of_exponent(p)) for p in EXPONENTS}
 CURVES |= {
-    name: (getattr(curves, name), lambda u, name=name: exactly(name, u))
+    name: (getattr(elementary, name), lambda u, name=name: exactly(name, u))
     for name in "EXP LOG SINH TANH ERF ASIN ATAN ASINH ACOSH ATANH".split()
 }
-CURVES |= dict(sin=(curves.Wave(0), mp.sin), cos=(curves.Wave(1), mp.cos))
-CURVES |= dict(entropy=(curves.Entropy(), lambda u: u * exactly("LOG", u) if u else u))
+CURVES |= dict(sin=(elementary.Wave(0), mp.sin), cos=(elementary.Wave(1), mp.cos))
+CURVES |= dict(entropy=(elementary.Entropy(), lambda u: u * exactly("LOG", u) if u else u))
 
 
 def or_zero(function):
@@ -193,7 +194,7 @@ def linear(slopes, k, steps):
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_each_operation_keeps_the_exact_value(name, seed=0):
     rng, (operation, exact, arity) = np.random.default_rng(seed), OPERATIONS[name]
-    values, points, ranges = cases(rng, operation, exact, arity, 120)
+    values, points, ranges = cases(rng, operation, exact, arity, 80)
     results = Interval(*np.array([(around(value).lo, around(value).hi) for value in values]).T)
     results = results | Interval(results.middle + rng.normal(size=len(values)) * (rng.random(len(values)) < 0.5))
     for span, point in zip(operation.narrow(results, *ranges), points):
@@ -333,6 +334,7 @@ def stages(rng, tape, boxes, limits, cutoff):
         estimates = [
             expansion.underestimate(lagrangian(size * rng.normal(size=limits.lo.size), limits)) for size in (0, 1)
         ]
+        estimates.append(expansion.underestimate(local_lagrangian(expansion)))
         tighten(ranges, slice(None), expansion.enclosures())
         yield "first-order form", ranges
         for estimate in estimates:

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from .intervals import Array, Interval, times
-from .relaxation import Dual, Relaxation
+from .relaxation import Dual, Relaxation, multipliers_of
 from .tape import Tape, is_empty, tighten
 
 _MOST_PROGRAMS = 400
@@ -34,7 +34,7 @@ def _one_side(relaxation: Relaxation, matrix: sparse.csr_array, node: int, side:
     costs[node] = side
     answer = linprog(costs[:, 0], matrix[k:], limits[k:], matrix[:k], limits[:k], np.c_[ranges.lo, ranges.hi])
     if answer.status == 0:
-        y = np.r_[-answer.eqlin.marginals, np.maximum(-answer.ineqlin.marginals, 0)]
+        y = multipliers_of(answer)
     reduced, blur, level = relaxation.dual(costs, y[:, None])
     ends = np.where(reduced > 0, ranges.lo, ranges.hi)
     loose = ~ranges.bounded & (np.isinf(ends) | (abs(reduced) <= blur))
@@ -50,7 +50,7 @@ def _bound_by_programs(tape: Tape, ranges: Interval) -> None:
     matrix = sparse.csr_array(
         (relaxation.values[:, 0], (relaxation.owners, relaxation.columns)), (len(relaxation.limits), tape.size)
     )
-    sides = [[_one_side(relaxation, matrix, node, side) for side in (1, -1)] for node in nodes]
+    sides = [[_one_side(relaxation, matrix, node, side) for side in (1, -1)] for node in nodes.tolist()]
     ends = np.array([[end for end, _ in pair] for pair in sides])
     leaks = np.array([pair[0][1] + pair[1][1] for pair in sides])[:, nodes]
     proven = np.isfinite(ends).all(axis=1) & (leaks.sum(axis=1) < 1e-7)
@@ -61,7 +61,7 @@ def _bound_by_programs(tape: Tape, ranges: Interval) -> None:
 
 
 def derive_box(tape: Tape, cutoff: float) -> Interval | None:
-    """A box, perhaps unbounded, that holds all feasible points with objective at most `cutoff`. None if there are none."""
+    """A box, perhaps unbounded, around the feasible points with f <= `cutoff`. None if there are none."""
     ranges = tape.enclose(tape.box, cutoff)
     if not tape.box.bounded.all():
         _contract_fully(tape, ranges)

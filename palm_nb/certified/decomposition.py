@@ -70,7 +70,7 @@ def _split(statement: Statement, x: Vector, y: Vector) -> tuple[float, list[_Par
         inner = np.flatnonzero(homes == label)
         outputs = [graph.weighted_sum(own) if own else graph.zero, *(graph.node(rows[i]) for i in inner)]
         parts.append(_Part(Tape(graph, outputs, limits[inner], np.flatnonzero(labels == label).tolist()), x, y[inner]))
-    return minorant.offset, parts
+    return float(minorant.offset), parts
 
 # %% ../../nbs/certified/decomposition.ipynb #6f2f183f
 class Guide(Protocol):

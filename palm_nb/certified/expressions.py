@@ -11,7 +11,8 @@ from collections import defaultdict
 from fractions import Fraction
 from typing import NamedTuple
 
-from .curves import LOG, Curve, Entropy, Exponent, Extended, Power
+from .curves import Curve, Exponent, Extended, Power
+from .elementary import LOG, Entropy
 from .intervals import HUGE, NONNEGATIVE, TINY, Interval
 from .operations import Operation, Product
 from ..model.functions import Vector

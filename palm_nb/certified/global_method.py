@@ -6,6 +6,7 @@
 __all__ = ['solve_global']
 
 # %% ../../nbs/certified/global_method.ipynb #48cb12ae
+from decimal import ROUND_FLOOR, Context
 from functools import partial
 
 import numpy as np
@@ -17,6 +18,7 @@ from .intervals import Interval, quietly
 from .multipliers import balance, lagrangian, multiplier_signs
 from .search import OUT_OF_MEMORY, Goal, Race
 from .statement import Statement, state
+from .tape import Minorant
 from .translation import Unprovable
 from ..local.newton import solve_newton
 from ..model.arguments import as_positive
@@ -45,10 +47,14 @@ class _BestPoint(Incumbent):
         return self.gap * max(1.0, abs(value))
 
     def descend(self, start: Vector, seconds: float) -> None:
-        boxed = self.statement.boxed
-        self.offer(start, 0 * self.y, converged=False)
-        monitor = Monitor(seconds, max_iter=300 if not self.work else 80)
-        result = solve_newton(boxed.replace(x0=start), monitor, tol=min(self.tol, max(self.gap / 100, 1e-10)))
+        boxed, monitor, warm = self.statement.boxed, Monitor(seconds, max_iter=300), None
+        self.offer(start, self.y, converged=False)
+        if self.work:  # a cold start would drift away from the box that suggested this point
+            y = self._hints(start, 0 * self.y, multiplier_signs(self.tape, start))[0]
+            lam, mu = boxed.rows.split(y)
+            monitor.max_iter, warm = 80, Result(x=start, lam=lam, mu=mu)
+        tol = min(self.tol, max(self.gap / 100, 1e-10))
+        result = solve_newton(boxed.replace(x0=start), monitor, tol=tol, warm_start=warm)
         self.work += 5e-3 + 6e-4 * result.nit
         self.offer(result.x, boxed.rows.join(result.lam, result.mu), result.success)
         if INTERRUPTED in result.message:
@@ -68,18 +74,27 @@ class _BestPoint(Incumbent):
         if not (violation <= self.tol and np.isfinite(value) and Yardsticks(self.problem, x).feasibility() <= self.tol):
             if self.value == np.inf and violation < self.violation:
                 self.x, self.violation = x, violation
+                self.goal = Goal(np.inf, [self._conflict(x)])
             return
         bonus = (1 - _AIM) / 2 * self.allowance(value) * (converged - self.converged)
         cutoff = min(self.goal.cutoff, value - _AIM * self.allowance(value))
         if value - bonus < self.value:
-            weights, shares = balance(self.tape, x, np.r_[1, np.nan_to_num(y)], self._allowed(x, y, converged))
-            self.x, self.y, self.value, self.violation, self.converged = x, weights[1:], value, violation, converged
+            self.y, shares = self._hints(x, y, Interval(y) if converged else multiplier_signs(self.tape, x))
+            self.x, self.value, self.violation, self.converged = x, value, violation, converged
             self.goal = Goal(cutoff, [lagrangian(self.y, self.statement.limits)], shares)
 
-    def _allowed(self, x: Vector, y: Vector, converged: bool) -> Interval:
-        """The weight of f and the multipliers: the solver's own if it converged, else any that suit the active rows."""
-        signs = Interval(y) if converged else multiplier_signs(self.tape, x)
-        return Interval(np.r_[1, signs.lo], np.r_[1, signs.hi])
+    def _conflict(self, x: Vector) -> Minorant:
+        """A Lagrangian with huge multipliers on the rows that x breaks. If they truly conflict, it is huge too."""
+        boxed, spread = self.statement.boxed, self.tape.limits.width[self.tape.objective, 0]
+        excess = np.nan_to_num(boxed.rows.excess(boxed.functions.values(x)[1]), posinf=0, neginf=0)
+        size = 1e6 * (spread if 0 < spread < np.inf else 1) / (excess @ excess)
+        return lagrangian(size * excess, self.statement.limits)
+
+    def _hints(self, x: Vector, y: Vector, allowed: Interval) -> tuple[Vector, dict[int, float]]:
+        """The multipliers within `allowed`, and the shares of the kinks, that suit x best."""
+        allowed = Interval(np.r_[1, allowed.lo], np.r_[1, allowed.hi])
+        weights, shares = balance(self.tape, x, np.r_[1, np.nan_to_num(y)], allowed)
+        return weights[1:], shares
 
 # %% ../../nbs/certified/global_method.ipynb #d817d35c
 def _race(best: _BestPoint, monitor: Monitor) -> Race | None:
@@ -116,7 +131,8 @@ def _conclude(best: _BestPoint, monitor: Monitor, bound: float, ending: Verdict,
         return report(problem, monitor, x, y, Verdict.FAILED, "nothing is proven")
     bound = min(bound, best.value)
     conclude = partial(report, problem, monitor, x, lower_bound=bound)
-    proof = f"it is proven that no feasible point has f below {bound:.10g}" if bound > -np.inf else "no bound is proven"
+    shown = Context(prec=10, rounding=ROUND_FLOOR).create_decimal(bound)
+    proof = f"it is proven that no feasible point has f below {shown:g}" if bound > -np.inf else "no bound is proven"
     if bound == np.inf:
         return conclude(y, Verdict.INFEASIBLE)
     if best.value == np.inf:

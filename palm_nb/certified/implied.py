@@ -10,7 +10,8 @@ import math
 from collections.abc import Iterator
 from fractions import Fraction
 
-from .curves import LOG, Exponent
+from .curves import Exponent
+from .elementary import LOG
 from .expressions import Expressions, Form, Monomial, constant, difference, form_of, merged
 from .intervals import NONNEGATIVE, ZERO, Interval
 from .tape import Tape

@@ -52,7 +52,7 @@ class Interval:
     @classmethod
     def around(cls, exact: Fraction) -> "Interval":
         """The narrowest interval that holds a rational number."""
-        near = float(max(-HUGE, min(exact, HUGE)))
+        near = float(exact) if abs(exact) < HUGE else HUGE if exact > 0 else -HUGE
         return cls(near if near <= exact else float(down(near)), near if near >= exact else float(up(near)))
 
     def __getitem__(self, key: Any) -> "Interval":

@@ -14,6 +14,7 @@ import numpy as np
 
 from .implied import strengthened
 from .intervals import EPS, TINY, Array, Interval
+from .multipliers import local_lagrangian
 from .relaxation import Relaxation, tighten_by_programs
 from .tape import Minorant, Tape, is_empty, tighten
 from .taylor import MOST_EXPANDED, Expansion
@@ -27,11 +28,12 @@ _BATCH_NUMBERS = 1e6  # in the gradients of one batch
 
 @dataclass(frozen=True)
 class Goal:
-    """What a search is to prove, with hints from the best known point. The cutoff may fall between steps, never rise."""
+    """What a search is to prove, with hints from the best point. The cutoff may fall between steps, never rise."""
 
     cutoff: float
     minorants: Sequence[Minorant]
     shares: Mapping[int, float] = field(default_factory=dict)  # for the kinks, as `Expansion` takes them
+    base: int = 0  # the output, nowhere above the objective, on which each box builds its own Lagrangian
 
 
 class Boxes(NamedTuple):
@@ -90,7 +92,7 @@ class Search:
     def obstacle(self) -> str:
         """Why more steps are pointless or impossible; empty if they are not."""
         if self.stuck < self.cutoff and (self.steps > self._last_step or not self._queue.bound.size + self._rest_count):
-            return "the bound stays weak on boxes too small to split, as it does at a pole, a jump or the limit of rounding"
+            return "the bound stays weak on boxes too small to split, as at a pole, a jump or the limit of rounding"
         return OUT_OF_MEMORY if self._rest_count * (24 * self.tape.n + 8) > MEMORY else ""
 
     def _shelve(self, boxes: Boxes) -> None:
@@ -128,7 +130,7 @@ class Search:
                 min(self._last_step, 2 * self.steps + 20),
             )
         self._shelve(boxes.take(~stuck))
-        self._queue = self._queue.take(slice(self._largest // 2, None))  # last, so that Ctrl-C loses no box
+        self._queue = self._queue.take(slice(self._largest // 2, None))
         self.steps += 1
         return points[:, np.argsort(boxes.bound)]
 
@@ -152,7 +154,8 @@ class Search:
 
     def _expand(self, ranges: Interval, goal: Goal) -> tuple[Array, Array]:
         expansion = Expansion(self.tape, ranges, goal.shares)
-        estimates = [expansion.underestimate(minorant) for minorant in goal.minorants]
+        local = [local_lagrangian(expansion, goal.base)] if self.tape.outputs.size > goal.base + 1 else []
+        estimates = [expansion.underestimate(minorant) for minorant in (*goal.minorants, *local)]
         tighten(ranges, slice(None), expansion.enclosures())
         for estimate in estimates:
             expansion.cut(estimate)

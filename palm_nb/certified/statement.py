@@ -19,6 +19,8 @@ from ..model.problem import Problem
 from ..model.rows import Rows
 from ..model.symbolic import Graph, SymbolicFunctions
 from ..model.traced import TraceError
+from ..paper.messages import trace_mismatch
+from ..paper.multistart import random_points
 
 
 def on_a_box(problem: Problem) -> Problem:
@@ -34,9 +36,7 @@ def on_a_box(problem: Problem) -> Problem:
             else Problem.assemble(functions, rows, problem.start, problem.lower, problem.upper)
         )
     if (constraints := problem.domain.as_constraints()) is None:
-        raise Unprovable(
-            f"a proof needs a domain that can be written as constraints, which {problem.domain!r} cannot: use bounds, Ball, Simplex or Polytope"
-        )
+        raise Unprovable(f"a proof needs a domain that can be written as constraints, which {problem.domain!r} cannot")
     region = Problem(lambda x: x[0], problem.start, *constraints, bounds=np.c_[problem.lower, problem.upper])
     x, p = functions.graph.scalar.sx_in()
     (f, c), (_, more) = functions.graph.scalar(x, p), region.symbolic.graph.scalar(x, ca.SX(0, 1))
@@ -45,6 +45,19 @@ def on_a_box(problem: Problem) -> Problem:
     return Problem.assemble(
         SymbolicFunctions(graph, functions.params), rows, problem.start, problem.lower, problem.upper
     )
+
+# %% ../../nbs/certified/statement.ipynb #f7e778e5
+def _compare_with_trace(problem: Problem) -> None:
+    functions = problem.symbolic
+    for x in random_points(problem, problem.start, 12, np.random.default_rng(0)):
+        (f, c), traced = problem.actual_values(x), np.concatenate(functions.graph.values(x, functions.params))
+        if np.isfinite(f) and np.isfinite(c).all():
+            mismatch = "the trace is undefined there" if np.isnan(traced).any() else trace_mismatch(problem, x, f, c)
+            if mismatch:
+                where = np.array2string(x, precision=4, threshold=8)
+                raise Unprovable(
+                    f"a proof needs a trace that agrees with the functions, but at x = {where}, {mismatch}"
+                )
 
 
 class Statement(NamedTuple):
@@ -63,5 +76,6 @@ class Statement(NamedTuple):
 def state(problem: Problem) -> Statement:
     """Raises `Unprovable`, with the reason, if nothing can be proven about `problem`."""
     boxed = on_a_box(problem)
+    _compare_with_trace(problem)
     graph, f, rows = translate(boxed)
     return Statement(boxed, graph, [f, *rows], Interval(boxed.rows.lower, boxed.rows.upper))

@@ -29,6 +29,8 @@ from ..paper.local_minimiser import local_minimiser
 from ..paper.messages import trace_mismatch
 
 FINEST = 1e-9  # relative to max(1, |L|): a smaller ε would drown in the rounding errors of the proof
+_COARSEST = 1e-5  # a larger ε is bettered, if that takes no more than _SPARE_WORK
+_SPARE_WORK = 0.03
 _MOST_STEPS = 5000
 
 
@@ -79,8 +81,9 @@ class _BestPoint(Incumbent):
             return
         nearby = neighbourhood(self.tape, x, 16 * EPS).lo[self.tape.objective, 0]
         least = min(value, nearby) if nearby > -np.inf else value
-        finest = FINEST * max(1, abs(least))
-        cutoff = min(value - max(0.9 * subproblem.eps, finest), least - finest / 2, self.goal.cutoff)
+        size = max(1, abs(least))
+        aim = max(min(0.9 * subproblem.eps, _COARSEST * size), FINEST * size)
+        cutoff = min(value - aim, least - FINEST * size / 2, self.goal.cutoff)
         self.x, self.value, self.goal = x, value, self._goal(x, cutoff)
 
     def _goal(self, x: Vector, cutoff: float) -> Goal:
@@ -96,7 +99,7 @@ class _BestPoint(Incumbent):
         offset = region.offset - (Interval(y) * y * Interval(c).reciprocal() * 0.5).sum()
         tangent = Minorant(np.r_[0, 1, y, region.weights[1:]], float(offset.lo))
         itself = Minorant(np.r_[1, 0, np.zeros(y.size), region.weights[1:]], region.offset)
-        return Goal(cutoff, [tangent, itself] if y.size else [itself], shares)
+        return Goal(cutoff, [tangent, itself] if y.size else [itself], shares, base=1)
 
 
 @quietly
@@ -113,7 +116,8 @@ def proven_step3(subproblem: Subproblem) -> Minimiser:
     race = Race(best.tape, best.tape.box)
     for _ in range(_MOST_STEPS):
         best.advance(race, deadline - perf_counter())
-        if race.bound >= best.goal.cutoff or race.obstacle or perf_counter() > deadline:
+        enough = race.work > _SPARE_WORK and race.bound >= best.value - 0.9 * subproblem.eps
+        if enough or race.bound >= best.goal.cutoff or race.obstacle or perf_counter() > deadline:
             break
     if trace_mismatch(problem, best.x, *problem.actual_values(best.x)):
         return Minimiser(best.x)

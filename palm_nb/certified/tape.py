@@ -115,10 +115,13 @@ class OperationLayer:
 # %% ../../nbs/certified/tape.ipynb #0b0c7fdf
 @dataclass(frozen=True)
 class Minorant:
-    """offset + weights @ outputs, a function that is nowhere above the objective on the feasible set."""
+    """offset + weights @ outputs, a function that is nowhere above the objective on the feasible set.
+
+    Either field may have a last axis with an entry for each box.
+    """
 
     weights: Array
-    offset: float = 0.0
+    offset: Array | float = 0.0
 
 
 def reachable(graph: Nodes, roots: Iterable[int]) -> set[int]:
@@ -157,6 +160,8 @@ class Tape:
         np.minimum.at(self.limits.hi[:, 0], self.outputs[1:], limits.hi)
         curved = reachable(graph, (node for node in order if graph.nodes[node].operation))
         self.nonlinear = np.array([node in curved for node in order[: self.n]])  # whether a variable feeds an operation
+        operands = {i for node in order if graph.nodes[node].operation for i in graph.nodes[node].arguments}
+        self.is_operand = np.array([[node in operands] for node in order])
         self.has_kinks = any(isinstance(graph.nodes[node].operation, Maximum) for node in order)
         self.layers: list[SumLayer | OperationLayer] = []
         for _, group in groupby(order[self.leaves :], places.__getitem__):
@@ -221,8 +226,11 @@ class Tape:
             layer.forward(ranges)
 
     def seeds(self, weights: Array) -> Array:
-        """Weights of the outputs, as a column of weights of the nodes."""
-        return np.bincount(self.outputs, weights, self.size)[:, None]
+        """Weights of the outputs, as columns of weights of the nodes."""
+        columns = weights.reshape(self.outputs.size, -1)
+        seeds = np.zeros((self.size, columns.shape[1]))
+        np.add.at(seeds, self.outputs, columns)
+        return seeds
 
     def values(self, points: Array) -> Array:
         """The nodes at the columns of `points`, in plain floating point."""

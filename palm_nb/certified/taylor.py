@@ -50,8 +50,10 @@ class Expansion:
             self._expand_sums(layer) if isinstance(layer, SumLayer) else self._expand_operation(layer)
 
     def _place(self, rows: slice, values: Array) -> None:
+        """Set the centres. That of an operand must lie in its range, where the operation's model holds."""
         span = self.ranges[rows]
-        self.centre[rows] = centre = span.clip(np.where(np.isfinite(values), values, span.middle))
+        centre = np.where(np.isfinite(values), values, span.middle)
+        self.centre[rows] = centre = np.where(self.tape.is_operand[rows], span.clip(centre), centre)
         self.reach[rows] = up(np.maximum(span.hi - centre, centre - span.lo))
 
     def _finish(self, rows: slice, value: Interval, inherited: Array | float, bulk: Array | float) -> None:
@@ -131,7 +133,11 @@ class Expansion:
         base = minorant.offset + (seeds * self.centre + offsets - costs).sum(axis=0) + level
         at_outputs = (abs(self.centre) + self.reach)[tape.outputs]
         size = (times(abs(adjoints), self.bulk + self.reach) + abs(offsets) + costs + sizes).sum(axis=0)
-        size += times(abs(minorant.weights)[:, None], at_outputs).sum(axis=0) + abs(minorant.offset) + abs(level)
+        size += (
+            times(abs(minorant.weights).reshape(len(at_outputs), -1), at_outputs).sum(axis=0)
+            + abs(minorant.offset)
+            + abs(level)
+        )
         slack = self.rounding * size + TINY * (1 + np.fmin(self.reach, 1e300).sum(axis=0))
         losses = costs + sizes + times(abs(adjoints), self.offset.width)
         return Underestimate(down(base - slack), slopes.T, self.centre[:n] + self.reach[:n] * d.T, losses)

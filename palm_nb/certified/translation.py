@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 
-from . import curves
-from .curves import EXP, LOG, PI, Curve, Power, Wave
+from . import elementary
+from .curves import Curve, Power
+from .elementary import ASIN, EXP, LOG, PI, SINH, Wave
 from .expressions import Expressions, Form, constant, difference, form_of, scaled, total
 from .intervals import HUGE, WHOLE, Interval, quietly
 from .operations import Angle, Choice, Floor, Maximum, VariablePower
@@ -39,7 +40,8 @@ _SWALLOWS_NAN = _TESTS | {ca.OP_IF_ELSE_ZERO, ca.OP_FMAX, ca.OP_FMIN}
 def _instructions(function: Any) -> tuple[list[_Instruction], list[int]]:
     """The instructions of an SX function, and which of them give f and the rows."""
     program: list[_Instruction] = []
-    held, outputs = {}, {}
+    held: dict[int, int] = {}
+    outputs = {}
     for k in range(function.n_instructions()):
         code, reads, writes = function.instruction_id(k), function.instruction_input(k), function.instruction_output(k)
         if code == ca.OP_OUTPUT:
@@ -169,7 +171,7 @@ _ONE = constant(1)
 _CURVES: dict[int, Curve] = {ca.OP_SIN: Wave(0), ca.OP_COS: Wave(1)}
 _CURVES |= {ca.OP_SQ: Power(2), ca.OP_INV: Power(-1), ca.OP_SQRT: Power(Fraction(1, 2))}
 _CURVES |= {
-    getattr(ca, f"OP_{name}"): getattr(curves, name)
+    getattr(ca, f"OP_{name}"): getattr(elementary, name)
     for name in "EXP LOG SINH TANH ERF ASIN ATAN ASINH ACOSH ATANH".split()
 }
 
@@ -186,8 +188,8 @@ _RULES: dict[int, Callable[..., Form]] = {
     ca.OP_EXPM1: lambda t, u: difference(t.call(EXP, u), _ONE),
     ca.OP_LOG1P: lambda t, u: t.call(LOG, total(u, _ONE)),
     ca.OP_TAN: lambda t, u: t.divide(t.call(Wave(0), u), t.call(Wave(1), u)),
-    ca.OP_COSH: lambda t, u: t.call(Power(Fraction(1, 2)), total(t.call(Power(2), t.call(curves.SINH, u)), _ONE)),
-    ca.OP_ACOS: lambda t, u: difference(scaled(form_of(t.leaf(PI)), 0.5), t.call(curves.ASIN, u)),
+    ca.OP_COSH: lambda t, u: t.call(Power(Fraction(1, 2)), total(t.call(Power(2), t.call(SINH, u)), _ONE)),
+    ca.OP_ACOS: lambda t, u: difference(scaled(form_of(t.leaf(PI)), 0.5), t.call(ASIN, u)),
     ca.OP_HYPOT: lambda t, a, b: t.call(Power(Fraction(1, 2)), total(t.call(Power(2), a), t.call(Power(2), b))),
     ca.OP_ATAN2: lambda t, y, x: t.apply(Angle(), y, x),
     ca.OP_FABS: _Translator.absolute,
