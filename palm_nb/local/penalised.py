@@ -60,7 +60,7 @@ class Penalised:
     def row_slopes(self, point: Point) -> Vector:
         """The length of each row's gradient, roughly; but enough to undo its violation in a step of ordinary length."""
         size = min(max(1.0, largest_entry(point.u)), self.width)
-        lengths = min(1.0, size) * self.units * (self.lower < self.upper)
+        lengths = np.where(self.lower < self.upper, min(1.0, size) * self.units, 0.0)
         slopes = sampled_slopes(self.problem, self.x(point), lengths) / min(1.0, size)
         if not self.functions.matrix_free:
             jacobian, pattern = self.functions.slopes(self.x(point))[1], self.functions.jacobian_pattern

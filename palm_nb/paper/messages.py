@@ -25,6 +25,8 @@ def trace_mismatch(problem: Problem, x: Vector, f: float, c: Vector) -> str:
     if not isinstance(functions, SymbolicFunctions):
         return ""
     traced_f, traced_c = functions.graph.values(x, functions.params)
+    if traced_f[0] == f and traced_c.tobytes() == c.tobytes():
+        return ""
     real, traced = np.concatenate([[f], c]), np.concatenate([traced_f, traced_c])
     error = abs(real - traced)
     if not (error > 1e-9 * abs(real)).any():

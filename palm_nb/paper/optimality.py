@@ -15,6 +15,7 @@ import numpy as np
 
 from ..model.functions import Pattern, Vector
 from ..model.problem import Problem
+from ..model.symbolic import SymbolicFunctions
 
 TOLERANCE = 1e-6
 _PROBE = 1e-3  # the relative distance at which curvature is sampled
@@ -28,7 +29,8 @@ _FORGIVEN = 1e-4  # the most, in allowances, that the noise of larger terms may 
 
 def magnitudes(values: Vector) -> Vector:
     """Absolute values, with 0 in place of NaN and infinity."""
-    return np.where(np.isfinite(values), abs(values), 0.0)
+    sizes = abs(values)
+    return sizes if math.isfinite(np.maximum.reduce(sizes, initial=0)) else np.where(np.isfinite(sizes), sizes, 0.0)
 
 # %% ../../nbs/paper/optimality.ipynb #c5dabf13
 @dataclass(frozen=True)
@@ -100,6 +102,7 @@ class Sizes:
         self.felt = self.steepness  # the largest slope of f seen in each variable
         self.objective_size, self.row_sizes = 0.0, np.zeros(self.c.size)
         self.probed = False
+        self._pulled: tuple[bytes | None, tuple[Vector, Vector]] = None, (x, x)
         self._widen(self.gradient, self.jacobian, self.pattern, self.reach)
         if problem not in _AT_START:
             _AT_START[problem] = *self._slopes(start), self.pattern
@@ -153,6 +156,11 @@ class Sizes:
 
     def pull(self, y: Vector) -> tuple[Vector, Vector]:
         """The gradient of y @ c, and the size of the terms that add up to each of its entries."""
+        if (key := y.tobytes()) != self._pulled[0]:
+            self._pulled = key, self._pull(y)
+        return self._pulled[1]
+
+    def _pull(self, y: Vector) -> tuple[Vector, Vector]:
         if (pattern := self.pattern) is None:
             pull = self.problem.functions.lagrangian_gradient(self.x, 0.0, y)
             return pull, abs(pull)
@@ -194,9 +202,9 @@ class Yardsticks(Sizes):
         return float((abs(self.x - self.problem.project(self.x)) / np.minimum(1, self.reach)).max())
 
     def feasibility(self) -> float:
-        with np.errstate(invalid="ignore"):
-            rows = float((abs(self.problem.rows.excess(self.c)) / self.row_allowance).max(initial=0))
-        return max(rows, self._outside) if math.isfinite(self.f + rows) else math.inf
+        if not math.isfinite(self.f) or not np.isfinite(self.c).all():
+            return math.inf
+        return max(float((abs(self.problem.rows.excess(self.c)) / self.row_allowance).max(initial=0)), self._outside)
 
     def gaps(self, y: Vector) -> Vector:
         """Each multiplier times the distance from its row to the limit that it belongs to."""
@@ -212,8 +220,8 @@ class Yardsticks(Sizes):
     def residuals(self, y: Vector) -> Residuals:
         """How well (2.4) holds at x with the row multipliers y."""
         with np.errstate(all="ignore"):
-            gap = float((self.gaps(y) - abs(y) * self.row_noise).max(initial=0))
-            return Residuals(self.feasibility(), float(self.imbalance(y).max()), gap / self.gap_allowance)
+            gap = float((self.gaps(y) - abs(y) * self.row_noise).max()) if y.any() else 0.0
+            return Residuals(self.feasibility(), float(self.imbalance(y).max()), max(gap, 0.0) / self.gap_allowance)
 
     @cached_property
     def _blurred(self) -> tuple[Vector, Vector]:
@@ -244,7 +252,9 @@ class Yardsticks(Sizes):
         problem, x = self.problem, self.x
         pull, terms = self.pull(y)
         r, allowance = self.gradient + pull, self.gradient_allowance(terms)
-        noise = self.noise(y, terms, allowance)
+        # Exact derivatives seldom need an excuse, so none is worked out until they have failed once.
+        exact = isinstance(problem.functions, SymbolicFunctions) and not self.probed
+        noise = 0 * terms if exact else self.noise(y, terms, allowance)
         if problem.domain is not None:
             if not np.isfinite(r).all():
                 return np.full(x.size, np.inf)
@@ -276,6 +286,5 @@ class Yardsticks(Sizes):
         # Rounding hides a double root that is nearer than the square root of the machine's precision.
         length = max(gap, 3e-8 * float(abs(slope * self.x).max())) / rate
         moved = nearby(self.problem, self.x, -length * direction)
-        gradient_of = self.problem.functions.lagrangian_gradient
-        change = gradient_of(moved, 0.0, y) - gradient_of(self.x, 0.0, y)
+        change = self.problem.functions.lagrangian_gradient(moved, 0.0, y) - self.pull(y)[0]
         return bool(rate / 4 < abs(direction @ change) < math.inf)

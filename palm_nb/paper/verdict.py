@@ -22,7 +22,7 @@ from ..model.problem import Problem
 from ..model.result import Result, Verdict
 from .degeneracy import find_witness
 from .findings import measured
-from .kkt import find_multipliers, is_huge, runs_away
+from .kkt import find_multipliers, runs_away
 from .messages import explain, trace_mismatch
 from .optimality import TOLERANCE, Yardsticks
 
@@ -57,7 +57,7 @@ def certify(problem: Problem, x: Vector, y: Vector, tol: float = TOLERANCE) -> t
         if residuals.feasibility > tol or trace_mismatch(problem, x, sticks.f, sticks.c):
             return None, y
         _CERTIFIED[problem] = x.copy(), sticks.f, sticks.c
-        if residuals.worst <= tol and not runs_away(sticks, y, tol) and not is_huge(sticks, sticks.pull(y)[1], tol):
+        if residuals.worst <= tol and not runs_away(sticks, y, tol, even_if_linear=True):
             return Verdict.KKT, y
         sticks.probe()
         return _by_searching(problem, sticks, y, tol)
