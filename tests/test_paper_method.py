@@ -44,6 +44,7 @@ SOLVABLE = {
         2 * math.log(2),
     ),
     "black box": (lambda: Problem(lambda x: math.hypot(1, x[0]) + math.hypot(1, x[1]), [1, 3], h=np.sum), 2),
+    "untraced": (lambda: Problem(np.sum, [1], h=lambda x: x**2 - 1, bounds=[(-2, 2)], trace=False), -1),
     "fixed variable": (lambda: Problem(lambda x: x @ x, [1, 1], g=lambda x: 3 - x.sum(), bounds=[(1, 1), (0, 9)]), 5),
     "repeated equality": (lambda: Problem(lambda x: x @ x, [3, 0], h=lambda x: [x.sum() - 2] * 2), 2),
     "ball": (lambda: Problem(np.sum, [0, 0, 0], h=lambda x: x[0], domain=Ball()), -math.sqrt(2)),
@@ -151,7 +152,7 @@ def test_v_falls_with_alpha_and_keeps_the_order_given():
     assert np.allclose(values, [[two_wells().f([-0.5 - alpha]) for alpha in row] for row in alphas], atol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["black box", "ball", "no constraints"])
+@pytest.mark.parametrize("name", ["untraced", "ball", "no constraints"])
 def test_every_check_takes_any_problem(name):
     problem = SOLVABLE[name][0]()
     run = solve(problem, method="paper", c_factor=30, eps0=0.01)
