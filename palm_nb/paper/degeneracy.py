@@ -15,7 +15,7 @@ from ..model.functions import Vector
 from ..model.matrices import on_settled_pattern
 from ..model.problem import Problem
 from .balance import Balance, Prices
-from .findings import Finding, largest, measured, why_infeasible
+from .findings import Finding, largest, measured, why_infeasible, why_unjudged
 from .optimality import TOLERANCE, Yardsticks
 
 # %% ../../nbs/paper/degeneracy.ipynb #0ee9ece5
@@ -138,6 +138,8 @@ def _check(problem: Problem, x: ArrayLike, tol: float) -> DegeneracyCheck:
         message = "Not a degenerate point: no combination of the active constraints' gradients cancels."
         if holds:
             message = f"A degenerate point: {dependence(sticks, weights)}."
+    if unjudged := why_unjudged(problem, x):
+        holds, message = False, unjudged
     lam, mu = weights[:split][: problem.rows.g_rows.size], weights[split:][: problem.rows.h_rows.size]
     total = lam.sum() + abs(mu).sum() or 1.0
     rows = np.r_[problem.rows.g_rows, problem.rows.h_rows]

@@ -17,7 +17,7 @@ from ..model.matrices import on_settled_pattern
 from ..model.problem import Problem
 from .balance import Balance, Prices
 from .degeneracy import dependence, find_witness
-from .findings import Finding, largest, measured, why_infeasible
+from .findings import Finding, largest, measured, why_infeasible, why_unjudged
 from .optimality import TOLERANCE, Residuals, Yardsticks
 
 # %% ../../nbs/paper/kkt.ipynb #a06b8da7
@@ -128,7 +128,9 @@ def _check(problem: Problem, x: ArrayLike, tol: float) -> KKTCheck:
     sticks = measured(problem, x, tol)
     y, residuals, witness = find_multipliers(sticks, tol)
     holds = residuals.worst <= tol and witness is None
-    if holds:
+    if message := why_unjudged(problem, x):
+        holds = False
+    elif holds:
         message = f"A KKT point: (2.4) holds to {tol:g}."
     elif witness is not None:
         message = f"Not a KKT point: the multipliers grow without bound here, as {dependence(sticks, witness)}."

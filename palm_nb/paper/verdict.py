@@ -21,9 +21,9 @@ from ..model.monitor import Monitor
 from ..model.problem import Problem
 from ..model.result import Result, Verdict
 from .degeneracy import find_witness
-from .findings import measured
+from .findings import measured, trace_mismatch
 from .kkt import find_multipliers, runs_away
-from .messages import explain, trace_mismatch
+from .messages import explain
 from .optimality import TOLERANCE, Yardsticks
 
 # %% ../../nbs/paper/verdict.ipynb #54b82c17
