@@ -7,6 +7,7 @@ __all__ = ['minimize']
 
 # %% ../nbs/scipy_api.ipynb #ccf0b57e
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -20,7 +21,7 @@ from .model.arguments import as_point
 from .model.callables import CallableFunctions
 from .model.functions import Vector
 from .model.matrices import on_settled_pattern
-from .model.monitor import Monitor
+from .model.monitor import INTERRUPTED, Monitor
 from .model.problem import Problem
 from .model.result import Result, Verdict
 from .paper.optimality import TOLERANCE
@@ -87,7 +88,9 @@ def _finished(problem: Problem, result: Result, tol: float) -> Result:
 def _scipy_fields(problem: Problem, result: Result, sizes: list[int], has_bounds: bool) -> dict[str, Any]:
     functions, x, y = problem.functions, result.x, problem.rows.join(result.lam, result.mu)
     ends = np.cumsum(sizes, dtype=int)
-    gradient, slope = functions.lagrangian_gradient(x, 1.0, 0 * y), functions.lagrangian_gradient(x, 1.0, y)
+    gradient = slope = np.full(x.size, np.nan)
+    if result.history or INTERRUPTED not in result.message:  # after an early Ctrl-C, no slope is known or wanted
+        gradient, slope = functions.lagrangian_gradient(x, 1.0, 0 * y), functions.lagrangian_gradient(x, 1.0, y)
     room = np.where(slope > 0, x - problem.lower, problem.upper - x)
     of_bounds = np.where(room <= TOLERANCE * np.maximum(abs(x), 1), -slope, 0) + 0.0
     fields = dict(jac=gradient, grad=gradient, multipliers=0.0 - y, v=np.split(y, ends)[:-1] + [of_bounds] * has_bounds)
@@ -151,11 +154,11 @@ def minimize(
     if watcher.reason and not result.success:
         result["message"] = result.message.replace("stopped: the callback asked to stop", watcher.reason)
     with np.errstate(all="ignore"):
-        try:
+        with suppress(KeyboardInterrupt):
             result = on_settled_pattern(lambda: _finished(problem, result, tolerance))
-            result.update(_scipy_fields(problem, result, sizes, bounds is not None))
-        except KeyboardInterrupt:
-            return result
+        result.update(_scipy_fields(problem, result, sizes, bounds is not None))
+    if objective.both is not None:
+        result["nfev"] = objective.both.calls
     if settings.loudness:
         _print_outcome(result)
     return result

@@ -32,6 +32,7 @@ class Part:
     lower: Any = -np.inf
     upper: Any = np.inf
     keep_feasible: Any = False
+    both: Remembered[Any] | None = None  # with jac=True, the one function behind the value and the gradient
 
     @property
     def label(self) -> str:
@@ -77,7 +78,7 @@ def _curvature(name: str, hess: Any) -> Any:
     return _with_args(name, hess, ())
 
 # %% ../nbs/scipy_model.ipynb #88f030d0
-def _value_and_gradient(both: Callable[[Vector], Any], n: int) -> Piece:
+def _value_and_gradient(both: Callable[[Vector], Any], n: int) -> Part:
     def split(x: Vector) -> tuple[Any, Any]:
         pair = both(x)
         if not isinstance(pair, (tuple, list)) or len(pair) != 2:
@@ -85,7 +86,7 @@ def _value_and_gradient(both: Callable[[Vector], Any], n: int) -> Piece:
         return np.copy(pair[0]), pair[1].copy() if sparse.issparse(pair[1]) else np.copy(pair[1])
 
     pairs = Remembered(split, max(2, 1_000_000 // (n + 50)))
-    return Piece("fun", lambda x: pairs(x)[0], lambda x: pairs(x)[1], "jac")
+    return Part(Piece("fun", lambda x: pairs(x)[0], lambda x: pairs(x)[1], "jac"), both=pairs)
 
 
 def read_objective(fun: Any, args: tuple[Any, ...], jac: Any, hess: Any, hessp: Any, n: int) -> Part:
@@ -93,13 +94,13 @@ def read_objective(fun: Any, args: tuple[Any, ...], jac: Any, hess: Any, hessp: 
         fun, jac = fun.fun, True
     value = _with_args("fun", fun, args)
     if jac is True or jac is np.True_:
-        piece = _value_and_gradient(value, n)
+        part = _value_and_gradient(value, n)
     else:
-        piece = Piece("fun", value, _slopes("jac", jac, value, args), "jac")
+        part = Part(Piece("fun", value, _slopes("jac", jac, value, args), "jac"))
     if _curvature("hess", hess) is not None:
-        return Part(piece, lambda x, v: hess(x, *args))
+        return replace(part, hess=lambda x, v: hess(x, *args))
     if hessp is None:
-        return Part(piece)
+        return part
     product = _with_args("hessp", hessp, args)
 
     def times(x: Vector, p: Vector) -> Vector:
@@ -108,7 +109,7 @@ def read_objective(fun: Any, args: tuple[Any, ...], jac: Any, hess: Any, hessp: 
             raise ValueError(f"hessp(x, p) must have shape ({n},), but has shape {answer.shape}")
         return answer
 
-    return Part(piece, lambda x, v: LinearOperator((n, n), lambda p: times(x, p), dtype=float))
+    return replace(part, hess=lambda x, v: LinearOperator((n, n), lambda p: times(x, p), dtype=float))
 
 # %% ../nbs/scipy_model.ipynb #f2aefca5
 def _from_dict(label: str, given: Mapping[str, Any]) -> Part:

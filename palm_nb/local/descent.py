@@ -112,7 +112,7 @@ class Descent:
                 return ending
             if lower_barrier(state, error, self.target, at_once=alpha >= 0.5 and self._warm_y is not None):
                 search.entries.clear()
-            direction = Direction(state, gradient)
+            direction = Direction(state, gradient if error.noise is None else gradient - error.noise)
             if direction.step is None:
                 return None
             step = direction.centred(direction.step)
@@ -126,7 +126,7 @@ class Descent:
 
     def _converged(self) -> Ending | None:
         """Ask for the last check if the error is at its target, or has lingered just above it."""
-        self._lingering += 0.5 * self._record_error <= self.error <= 1e3 * self.target
+        self._lingering += 0.5 * self._record_error <= self.error <= 1e3 * self.target or self._lost_in_noise()
         self._record_error = min(self._record_error, self.error)
         if self._lingering < 4:
             # Many small residuals can add up to a visible error in f, which one more step removes.
@@ -142,6 +142,14 @@ class Descent:
         if self.target < 1e-20 * self.tol or outgrown:
             return self._end(Verdict.FAILED, "the steps have converged, but the point fails the last check")
         return None
+
+    def _lost_in_noise(self) -> bool:
+        """Whether all that is left of r is the noise of the constraints, which may keep y from ever settling."""
+        state = self.state
+        if state.curvature.exact or state.tau > self.target:
+            return False
+        noise = self.form.functions.value_error(state.point.x)[1] * self.form.scaling.rows
+        return largest(state.point.r) < 2 * largest(noise)
 
     def _cost_of_residual(self) -> float:
         return float(abs(self.state.y).dot(abs(self.state.point.r))) / max(1, abs(self.state.point.f))

@@ -24,6 +24,7 @@ class Error(NamedTuple):
     equations: float  # stationarity and feasibility
     products: Vector  # gap * z
     size: float  # of the multipliers
+    noise: Vector | None  # the stationarity residual, if it is all noise; a step should not chase it
 
     def at(self, tau: float) -> float:
         return max(self.equations, largest(self.products - tau) / self.size)
@@ -32,11 +33,14 @@ class Error(NamedTuple):
 def measure_error(state: Iterate, lagrangian_gradient: Vector) -> Error:
     form, multipliers = state.form, np.concatenate([state.y, state.z])
     size = max(1.0, dasum(multipliers) / (100 * multipliers.size)) if multipliers.size else 1.0
-    dual = lagrangian_gradient - form.spread(form.signs * state.z)
+    dual, noise = lagrangian_gradient - form.spread(form.signs * state.z), None
     if not state.curvature.exact:
         doubt = form.functions.slope_error(state.point.x, form.user_multipliers(state.y))[form.free]
-        dual[: form.n_free] = np.maximum(abs(dual[: form.n_free]) - doubt * form.gradient_scales, 0)
-    return Error(max(largest(dual) / size, largest(state.point.r)), state.z * state.point.gap, size)
+        beyond_doubt = np.maximum(abs(dual[: form.n_free]) - doubt * form.gradient_scales, 0)
+        if not beyond_doubt.any():
+            noise = np.pad(dual[: form.n_free], (0, form.n - form.n_free))
+        dual[: form.n_free] = beyond_doubt
+    return Error(max(largest(dual) / size, largest(state.point.r)), state.z * state.point.gap, size, noise)
 
 
 def lower_barrier(state: Iterate, error: Error, target: float, at_once: bool = False) -> bool:

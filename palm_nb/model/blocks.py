@@ -182,7 +182,7 @@ class GivenBlock(Block):
     @cached_property
     def _seen(self) -> SeenPattern:
         full = self.full and not self.piece.linear
-        return SeenPattern((self.size, self.n), None if full else map(self.matrix, self.region.samples()))
+        return SeenPattern((self.size, self.n), None if full else [self.matrix(x) for x in self.region.samples()])
 
     @cached_property
     def _constant_entries(self) -> Vector:

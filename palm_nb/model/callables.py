@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .audit import wrong_entry
+from .audit import has_kink, wrong_entry
 from .blocks import DifferencedBlock, GivenBlock, Piece, Region
 from .functions import Functions, Pattern, Vector
 from .hessians import GivenHessian, HessianTerm
@@ -148,9 +148,20 @@ class CallableFunctions(Functions):
         return any([block.sharpen(x) for block in self.blocks])
 
     def audit(self, x: Vector, second_order: bool = True) -> str:
-        """A wrong entry of the user's derivatives at x, in words; empty if none is found."""
-        fault = next(filter(None, (block.audit(x) for block in self._given)), "")
-        return fault or (self._audit_hessians(x) if second_order else "")
+        """A wrong entry of the user's derivatives at x, in words; empty if none is found.
+
+        With `second_order`, the Hessians are tested too, and the functions for a kink.
+        """
+        fault = next(filter(None, [block.audit(x) for block in self._given]), "")
+        return fault or (self._find_kink(x) or self._audit_hessians(x) if second_order else "")
+
+    def _find_kink(self, x: Vector) -> str:
+        region = self.region
+        for block in self.blocks:
+            if not block.piece.linear and has_kink(block.values, x, region.lower, region.upper, region.lengths(x)):
+                remedy = 'Tracing handles those (jac="trace" in minimize), or restate it with extra variables'
+                return f"{block.piece.name} has a kink near x, as abs, max and min do. {remedy}"
+        return ""
 
     def _audit_hessians(self, x: Vector) -> str:
         weights, region = np.ones(1 + self.m), self.region

@@ -71,8 +71,9 @@ class GivenHessian:
     @cached_property
     def _seen(self) -> SeenPattern:
         weights = 1 + np.sin(np.arange(1 + self.m)) / 2
-        samples = (matrix for x in self.region.samples() for _, matrix in self.parts(x, weights))
-        return SeenPattern((self.n, self.n), samples if self.n > _LARGEST_FULL else None, upper=True)
+        points = self.region.samples() if self.n > _LARGEST_FULL else []
+        samples = [matrix for x in points for _, matrix in self.parts(x, weights)]
+        return SeenPattern((self.n, self.n), samples or None, upper=True)
 
     @property
     def pattern(self) -> Pattern:
