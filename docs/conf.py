@@ -27,7 +27,6 @@ default_role = "code"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 autodoc_preserve_defaults = True
-add_module_names = False
 
 html_theme = "furo"
 html_static_path = ["static"]
