@@ -102,8 +102,22 @@ def _liftable(nodes: list[_Node], outputs: list[int], wishes: list[int]) -> list
     return [i for i, node in enumerate(nodes) if node.code in _KINKS and pressed.get(i) == _KINKS[node.code]]
 
 # %% ../../nbs/model/kinks.ipynb #5de955e1
-def _rewrite(function: Any, nodes: list[_Node], outputs: list[int], kinks: list[int]) -> tuple[Graph, Compiled]:
-    """The graph with a new variable and two new rows for each kink, and the map from x to the kinks' values."""
+_Rewritten = tuple[Graph, Compiled, Vector]  # the smooth graph, the kinks' values at x, and the sign that each keeps
+
+
+def _sides(code: int, operands: list[Any], t: Any) -> list[Any]:
+    """The two rows, each at most 0, that hold t on its side of a kink."""
+    pair = [operands[0], -operands[0]] if code == ca.OP_FABS else operands
+    return [ca.vec(_KINKS[code] * (operand - t)) for operand in pair]
+
+
+def _assembled(x: Any, p: Any, t: Any, outputs: list[Any], values: list[Any], signs: Any) -> _Rewritten:
+    f, c, values = (ca.densify(ca.vertcat(*part)) for part in (outputs[:1], outputs[1:], values))
+    smooth = Graph(ca.Function("smooth", [ca.vertcat(x, t), p], [f, c]))
+    return smooth, Compiled(ca.Function("kinks", [x, p], [values])), np.array(signs, dtype=float)
+
+
+def _rewrite_scalars(function: Any, nodes: list[_Node], outputs: list[int], kinks: list[int]) -> _Rewritten:
     x, p = function.sx_in()
     t, position = ca.SX.sym("t", len(kinks)), {index: k for k, index in enumerate(kinks)}
     values: list[Any] = []
@@ -117,14 +131,27 @@ def _rewrite(function: Any, nodes: list[_Node], outputs: list[int], kinks: list[
         if index in position:
             exact.append(value)
             value = t.nz[position[index]]
-            rows.extend([operands[0], -operands[0]] if node.code == ca.OP_FABS else operands)
+            rows += _sides(node.code, operands, value)
         values.append(value)
-    sides = np.repeat([_KINKS[nodes[index].code] for index in kinks], 2).astype(float)
-    added = sides * (ca.vertcat(*rows) - t[np.repeat(np.arange(len(kinks)), 2).tolist(), 0])
-    f, *c = (values[index] for index in outputs)
-    smooth = ca.Function("smooth", [ca.vertcat(x, t), p], [ca.densify(f), ca.densify(ca.vertcat(*c, added))])
-    kink_values = ca.substitute_inplace([t.nz[k] for k in range(len(kinks))], exact, [], False)[0]
-    return Graph(smooth), Compiled(ca.Function("kinks", [x, p], [ca.densify(ca.vertcat(*kink_values))]))
+    exact = ca.substitute_inplace(ca.vertsplit(t), exact, [], False)[0]
+    signs = [nodes[i].sign * (nodes[i].sign == _KINKS[nodes[i].code]) for i in kinks]
+    return _assembled(x, p, t, [values[index] for index in outputs] + rows, exact, signs)
+
+
+def _rewrite_arrays(function: Any) -> _Rewritten:
+    """Lift every kink and keep the whole-array operations, as a model with dense matrices needs."""
+    x, p = function.mx_in()
+    outputs = function.call([x, p], True, False)
+    listed = ca.Function("listed", [x, p], outputs)
+    kinks = [listed.instruction_MX(k) for k in range(listed.n_instructions()) if listed.instruction_id(k) in _KINKS]
+    t = ca.MX.sym("t", sum(kink.nnz() for kink in kinks))
+    parts = ca.vertsplit(t, np.cumsum([0] + [kink.nnz() for kink in kinks]).tolist())
+    new = [ca.sparsity_cast(part, kink.sparsity()) for part, kink in zip(parts, kinks)]
+    for kink, variable in zip(kinks, new):
+        rows = _sides(kink.op(), [kink.dep(i) for i in range(kink.n_dep())], variable)
+        outputs += [row.nz[:] for row in rows]
+    signs = np.concatenate([np.full(kink.nnz(), kink.op() == ca.OP_FABS) for kink in kinks])
+    return _assembled(x, p, t, ca.graph_substitute(outputs, kinks, new), [ca.vec(kink.nz[:]) for kink in kinks], signs)
 
 # %% ../../nbs/model/kinks.ipynb #8d3fdd18
 @dataclass(frozen=True)
@@ -143,14 +170,16 @@ class Lifted:
 _REWRITTEN: WeakKeyDictionary[Graph, dict[bytes, Any]] = WeakKeyDictionary()
 
 
-def _rewritten(graph: Graph, rows: Rows) -> tuple[Graph, Compiled, Vector] | None:
+def _rewritten(graph: Graph, rows: Rows) -> _Rewritten | None:
     wishes = np.r_[1, np.isfinite(rows.upper).astype(int) - np.isfinite(rows.lower)]
     known = _REWRITTEN.setdefault(graph, {})
     if (key := wishes.tobytes()) not in known:
         nodes, outputs = _nodes(graph.scalar)
         kinks = _liftable(nodes, outputs, wishes.tolist())
-        signs = np.array([nodes[i].sign * (nodes[i].sign == _KINKS[nodes[i].code]) for i in kinks], dtype=float)
-        known[key] = (*_rewrite(graph.scalar, nodes, outputs, kinks), signs) if kinks else None
+        if graph.vectorised and len(kinks) == sum(node.code in _KINKS for node in nodes) > 0:
+            known[key] = _rewrite_arrays(graph.function)
+        else:
+            known[key] = _rewrite_scalars(graph.scalar, nodes, outputs, kinks) if kinks else None
     return known[key]
 
 
@@ -162,10 +191,14 @@ def smooth_form(problem: Problem) -> Lifted | None:
     if (rewritten := _rewritten(functions.graph, rows)) is None:
         return None
     graph, kink_values, signs = rewritten
-    names = [rows.name(i) for i in range(functions.m)] + [f"kink {i // 2}" for i in range(2 * signs.size)]
+    names = [rows.name(i) for i in range(functions.m)] + ["a kink"] * (graph.m - functions.m)
     smooth = Problem.assemble(
         SymbolicFunctions(graph, functions.params, functions.origin),
-        Rows(np.r_[rows.lower, np.full(2 * signs.size, -np.inf)], np.r_[rows.upper, np.zeros(2 * signs.size)], names),
+        Rows(
+            np.r_[rows.lower, np.full(graph.m - functions.m, -np.inf)],
+            np.r_[rows.upper, np.zeros(graph.m - functions.m)],
+            names,
+        ),
         np.r_[problem.start, np.nan_to_num(kink_values(problem.start, functions.params)[0], posinf=0, neginf=0)],
         np.r_[problem.lower, np.where(signs > 0, 0, -np.inf)],
         np.r_[problem.upper, np.where(signs < 0, 0, np.inf)],

@@ -85,6 +85,10 @@ def _jacobian(c: Any, x: Any, sparsity: Any) -> tuple[Any, Pattern]:
     return ca.vertcat(*values), Pattern(np.concatenate(rows), np.concatenate(cols), whole.shape)
 
 # %% ../../nbs/model/symbolic.ipynb #fe317382
+_FULL_COLUMN = 250
+_LARGEST_FULL = 2500  # variables
+
+
 class Graph:
     """A CasADi function (x, p) -> (f, c) with dense outputs, and its derivatives."""
 
@@ -103,11 +107,14 @@ class Graph:
         return ca.Function("model", inputs, ca.cse(self.function.call(inputs, True, False))).expand()
 
     @cached_property
+    def vectorised(self) -> bool:
+        """Whether derivatives are taken of whole-array operations."""
+        large = self.n > LARGEST_EXPANDED
+        return self.function.is_a("MXFunction") and (large or _dense_work(self.function) > _DENSEST_EXPANDED)
+
+    @property
     def _working(self) -> Any:
-        if self.function.is_a("MXFunction"):
-            if self.n > LARGEST_EXPANDED or _dense_work(self.function) > _DENSEST_EXPANDED:
-                return self.function
-        return self.scalar
+        return self.function if self.vectorised else self.scalar
 
     @cached_property
     def _symbols(self) -> tuple[Any, ...]:
@@ -141,6 +148,30 @@ class Graph:
         upper = ca.triu(ca.hessian(weight * f + ca.dot(y, c), x)[0])
         return Compiled(ca.Function("hessian", [x, p, weight, y], [upper])), _pattern(upper.sparsity())
 
+    @cached_property
+    def hessian_product(self) -> Compiled:
+        x, p, weight, y, f, c = self._symbols
+        v = type(x).sym("v", self.n)
+        product = ca.densify(ca.jtimes(ca.gradient(weight * f + ca.dot(y, c), x), x, v))
+        return Compiled(ca.Function("hessian_product", [x, p, weight, y, v], [product]))
+
+    @cached_property
+    def has_full_hessian(self) -> bool:
+        """Whether a typical variable is coupled with hundreds of others. Moving a few, one at a time, shows it."""
+        if self.n <= _FULL_COLUMN:
+            return False
+        rng, (slopes, pattern) = np.random.default_rng(0), self.slopes
+        x, p, y = (rng.uniform(0.3, 0.7, size) for size in (self.n, self.function.nnz_in(1), self.m))
+
+        def gradient(moved: int) -> Vector:
+            objective, jacobian = slopes(x + 0.1 * (np.arange(self.n) == moved), p)
+            return np.nan_to_num(objective + pattern.transpose_times(jacobian, y))
+
+        with np.errstate(all="ignore"):
+            here = gradient(-1)
+            coupled = [np.count_nonzero(gradient(j) != here) for j in np.linspace(0, self.n, 7)[1:-1].astype(int)]
+        return sorted(coupled)[-2] > _FULL_COLUMN
+
 # %% ../../nbs/model/symbolic.ipynb #c4d0193f
 class SymbolicFunctions(Functions):
     """A graph at fixed values of its parameters."""
@@ -165,11 +196,16 @@ class SymbolicFunctions(Functions):
         return self.graph.slopes[1]
 
     @property
-    def hessian_pattern(self) -> Pattern:
-        return self.graph.hessian[1]
+    def hessian_pattern(self) -> Pattern | None:
+        if not self.graph.has_full_hessian:
+            return self.graph.hessian[1]
+        return Pattern(*np.triu_indices(self.n), (self.n, self.n)) if self.n <= _LARGEST_FULL else None
 
     def hessian(self, x: Vector, weight: float, y: Vector) -> Vector:
-        return self.graph.hessian[0](x, self.params, weight, y)[0]
+        if not self.graph.has_full_hessian:
+            return self.graph.hessian[0](x, self.params, weight, y)[0]
+        columns = (self.graph.hessian_product(x, self.params, weight, y, unit)[0] for unit in np.eye(self.n))
+        return np.concatenate([column[j:] for j, column in enumerate(columns)])
 
     def lagrangian_gradient(self, x: Vector, weight: float, y: Vector) -> Vector:
         if "slopes" in vars(self.graph) and "lagrangian_gradient" not in vars(self.graph):
