@@ -14,7 +14,8 @@ from palm_nb.certified.implied import strengthened
 from palm_nb.certified.intervals import HUGE, LIBM_ERROR, TINY, Interval
 from palm_nb.certified.multipliers import lagrangian, local_lagrangian
 from palm_nb.certified.relaxation import Relaxation, tighten_by_programs
-from palm_nb.certified.tape import Tape, is_empty, tighten
+from palm_nb.certified.statement import state
+from palm_nb.certified.tape import Minorant, Tape, is_empty, tighten
 from palm_nb.certified.taylor import Expansion
 from palm_nb.certified.translation import _RULES, _instructions, translate
 from palm_nb.model.problem import Problem
@@ -345,3 +346,12 @@ def stages(rng, tape, boxes, limits, cutoff):
     tighten_by_programs(tape, ranges, np.arange(tape.n), np.inf)
     tape.contract(ranges)
     yield "bound tightening", ranges
+
+
+def test_a_taylor_bound_allows_for_its_own_rounding():
+    rng = np.random.default_rng(0)
+    tape = state(Problem(lambda x: x[0], np.zeros(3), h=lambda x: x[1:])).tape()
+    points, weights = rng.normal(size=(2, 3, 200))
+    expansion = Expansion(tape, tape.enclose_freely(Interval(points)), {})
+    for base, x, w in zip(expansion.underestimate(Minorant(weights)).base, points.T, weights.T):
+        assert 0 <= mp.fdot(x, w) - base < 1e-12
