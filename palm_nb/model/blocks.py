@@ -20,7 +20,7 @@ from .arguments import as_floats
 from .audit import wrong_entry
 from .differences import CENTRAL_STEP, Differences
 from .functions import Pattern, Vector
-from .matrices import Matrix, SeenPattern, as_matrix, full_pattern
+from .matrices import Matrix, SeenPattern, as_matrix, formed, full_pattern
 from .noise import EPS, inward, measure_noise
 from .remembered import Remembered
 
@@ -224,15 +224,19 @@ class GivenBlock(Block):
         self._calls_before_search, self._searched = self.values.calls, 0
         return louder
 
-    def audit(self, x: Vector) -> str:
+    def audit(self, x: Vector, matrix_free: bool = False) -> str:
         """A wrong entry of the Jacobian at x, in words, or nothing."""
         if self.piece.linear:
             return ""
-        found = wrong_entry(
-            self.values, self.matrix(x), x, self.region.lower, self.region.upper, self.region.lengths(x)
-        )
+        box, name = (self.region.lower, self.region.upper, self.region.lengths(x)), self.piece.name
+        if matrix_free and self.is_operator:
+            # The solver uses only products with the transpose, so one of those is tested.
+            w = 1 + np.sin(np.arange(self.size)) / 2
+            found = wrong_entry(lambda x: self.values(x)[None] @ w, self.transpose_times(x, w)[None], x, *box)
+            entry, name = f"{self.jac_name}(x).rmatvec(w)", f"w @ {name}, for w = 1 + sin(arange({self.size})) / 2,"
+        else:
+            found, entry = wrong_entry(self.values, formed(self.matrix(x)), x, *box), f"{self.jac_name}(x)"
         if found is None:
             return ""
-        index = found.col if self.size == 1 else f"{found.row}, {found.col}"
-        measured = f"differences of {self.piece.name} give {found.measured:.6g}"
-        return f"{self.jac_name}(x)[{index}] is {found.given + 0.0:.6g}, but {measured}"
+        index = f"{found.row}, {found.col}" if self.size > 1 and not (matrix_free and self.is_operator) else found.col
+        return f"{entry}[{index}] is {found.given + 0.0:.6g}, but differences of {name} give {found.measured:.6g}"

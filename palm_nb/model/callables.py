@@ -152,7 +152,7 @@ class CallableFunctions(Functions):
 
         With `second_order`, the Hessians are tested too, and the functions for a kink.
         """
-        fault = next(filter(None, [block.audit(x) for block in self._given]), "")
+        fault = next(filter(None, [block.audit(x, self.matrix_free) for block in self._given]), "")
         return fault or (self._find_kink(x) or self._audit_hessians(x) if second_order else "")
 
     def _find_kink(self, x: Vector) -> str:

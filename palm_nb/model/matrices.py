@@ -37,11 +37,11 @@ def as_matrix(name: str, value: Any, shape: tuple[int, int]) -> Matrix:
 
 
 def formed(matrix: Matrix) -> Matrix:
-    """The matrix itself. An operator is applied to each unit vector, on its shorter side if it has a transpose."""
+    """The matrix itself. An operator is applied to each unit vector, through its transpose where that is cheap."""
     if not isinstance(matrix, LinearOperator):
         return matrix
     m, n = matrix.shape
-    if m < n:
+    if m <= max(n, 1000):
         try:
             return np.array([np.array(matrix.rmatvec(np.eye(1, m, i)[0]), dtype=float) for i in range(m)])
         except NotImplementedError:
