@@ -26,7 +26,7 @@ from ..model.functions import Vector
 from ..model.monitor import INTERRUPTED, Monitor
 from ..model.problem import Problem
 from ..model.result import Result, Verdict
-from ..paper.messages import trace_mismatch
+from ..paper.findings import trace_mismatch
 from ..paper.multistart import random_points
 from ..paper.optimality import Yardsticks
 from ..paper.verdict import certify, report

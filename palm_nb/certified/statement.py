@@ -19,7 +19,7 @@ from ..model.problem import Problem
 from ..model.rows import Rows
 from ..model.symbolic import Graph, SymbolicFunctions
 from ..model.traced import TraceError
-from ..paper.messages import trace_mismatch
+from ..paper.findings import trace_mismatch
 from ..paper.multistart import random_points
 
 

@@ -24,9 +24,9 @@ from .tape import Minorant, Tape
 from .translation import Unprovable
 from ..model.functions import Vector
 from ..model.problem import Problem
+from ..paper.findings import trace_mismatch
 from ..paper.lagrangian import Minimiser, Subproblem
 from ..paper.local_minimiser import local_minimiser
-from ..paper.messages import trace_mismatch
 
 FINEST = 1e-9  # relative to max(1, |L|): a smaller ε would drown in the rounding errors of the proof
 _COARSEST = 1e-5  # a larger ε is bettered, if that takes no more than _SPARE_WORK
