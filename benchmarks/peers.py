@@ -175,8 +175,8 @@ def auglag(problem: Problem, seconds: float) -> Solve:
         add = outer.add_equality_mconstraint if kind == "eq" else outer.add_inequality_mconstraint
         add(partial(rows, values, jacobian), np.full(count, FEASIBLE / 100))
     for optimiser in (inner, outer):
-        optimiser.set_xtol_rel(1e-9)
-    inner.set_ftol_rel(1e-12)
+        optimiser.set_xtol_rel(1e-7)
+    inner.set_ftol_rel(1e-9)
     outer.set_local_optimizer(inner)
     outer.set_min_objective(objective)
     outer.set_lower_bounds(problem.lower)

@@ -89,10 +89,14 @@ class NewtonSystem:
 _SPARES: WeakKeyDictionary[Any, NewtonSystem] = WeakKeyDictionary()
 
 
+def _same(a: Pattern, b: Pattern) -> bool:
+    return a.shape == b.shape and np.array_equal(a.rows, b.rows) and np.array_equal(a.cols, b.cols)
+
+
 def system_for(model: Any, hessian: Pattern, jacobian: Pattern) -> NewtonSystem:
     """The system that an earlier run on `model` left, if it fits, or else a new one."""
     spare = _SPARES.pop(model, None)
-    if spare is not None and all(map(np.array_equal, (*hessian, *jacobian), (*spare.patterns[0], *spare.patterns[1]))):
+    if spare is not None and _same(hessian, spare.patterns[0]) and _same(jacobian, spare.patterns[1]):
         return spare
     return NewtonSystem(hessian, jacobian)
 

@@ -49,7 +49,8 @@ def _sign(code: int, signs: list[int]) -> int:
 def _nodes(function: Any) -> tuple[list[_Node], list[int]]:
     """The nodes in evaluation order, and the node of each output: f, then the rows."""
     nodes: list[_Node] = []
-    held, outputs = {}, {}
+    held: dict[int, int] = {}  # the node in each of CasADi's work slots
+    outputs = {}
     for k in range(function.n_instructions()):
         code, reads, writes = function.instruction_id(k), function.instruction_input(k), function.instruction_output(k)
         if code == ca.OP_OUTPUT:

@@ -170,7 +170,7 @@ class Graph:
         with np.errstate(all="ignore"):
             here = gradient(-1)
             coupled = [np.count_nonzero(gradient(j) != here) for j in np.linspace(0, self.n, 7)[1:-1].astype(int)]
-        return sorted(coupled)[-2] > _FULL_COLUMN
+        return bool(sorted(coupled)[-2] > _FULL_COLUMN)
 
 # %% ../../nbs/model/symbolic.ipynb #c4d0193f
 class SymbolicFunctions(Functions):

@@ -109,7 +109,10 @@ class Traced:
         return self.copy()
 
     def __float__(self) -> float:
-        raise TraceError("it needs a variable's value, as float(), the math module and filling a float array do")
+        raise TraceError(
+            "it needs a variable's value, as float(), the math module and filling a float array do; "
+            "NumPy's functions, lists and np.zeros_like(x, shape=...) trace"
+        )
 
     def __bool__(self) -> bool:
         raise TraceError("it branches on a variable's value, as if, min() and max() do; np.where and np.maximum trace")
