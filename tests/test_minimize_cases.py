@@ -334,6 +334,19 @@ def test_unbounded(fun, arguments):
     assert result.verdict == "unbounded" and "direction" in result.message, result.message
 
 
+@pytest.mark.parametrize("jac", [None, "trace"])
+def test_infeasible_is_not_taken_for_unbounded(jac):
+    apart = ge(lambda x: [x[1] - x[0], -1 + x[0] - x[1]])
+    assert minimize(lambda x: -x[0] - x[1], [0, 0], jac=jac, constraints=apart).verdict == "infeasible"
+
+
+@pytest.mark.parametrize("jac", [None, "trace"])
+def test_a_kink_is_not_taken_for_infeasible(jac):
+    diamond, limit = eq(lambda x: abs(x).sum() - 1), dict(maxiter=300)
+    result = minimize(lambda x: (x[0] - 2) ** 2 + x[1] ** 2, [0.3, 0.2], jac=jac, constraints=diamond, options=limit)
+    assert result.verdict != "infeasible" and (not result.success or abs(result.fun - 1) < 1e-5)
+
+
 def test_functions_that_overwrite_their_argument():
     def careless(fun):
         def wrapped(x):

@@ -6,7 +6,7 @@
 __all__ = ['WarmStart', 'Attempts']
 
 # %% ../../nbs/local/attempts.ipynb #db8b8384
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -56,7 +56,7 @@ class Attempts:
         self.problem, self.original, self.monitor, self.tol = problem, original, monitor, tol
         self._large = problem.n + problem.functions.m > _LARGE
         self._best_rank, self._best_x = (np.inf, np.inf), problem.start
-        self._best_y = lambda: np.zeros(problem.functions.m)
+        self._best_y: Callable[[], Vector] = lambda: np.zeros(problem.functions.m)
         self._failures: list[Ending] = []
 
     def solve(self, warm: WarmStart | None) -> Ending:
@@ -91,7 +91,7 @@ class Attempts:
             yield Descent(problem, tol, start, gentle=count % 2 == 1)
 
     def _first_success(self, warm: WarmStart | None) -> Ending | None:
-        paused = []
+        paused: list[tuple[float, int, Descent, Run]] = []
         for descent in self._descents(warm):
             run = descent.run()
             if (ending := self._follow(descent, run, 500 if self._large else 100)) is None:
@@ -128,7 +128,7 @@ class Attempts:
         if self.problem is not self.original:
             fun, c = self.original.functions.values(x := x[: self.original.n])
             violation = self.original.violation(x, c)
-        if (rank := (max(violation, self.tol), fun)) < self._best_rank:
+        if (rank := (max(violation, self.tol), fun)) < self._best_rank and not descent.beyond_rounding():
             y, weight = state.y, state.weight
             self._best_rank, self._best_x, self._best_y = (
                 rank,

@@ -208,12 +208,16 @@ class Descent:
             if state.size < 1e20 and state.point.f > -1e100:
                 return None
             ray = (x - before.x) / largest(x - before.x)
-        if not self._feasible(self.tol):
+        if state.size > 1e8 or not self._feasible(self.tol):
             # Far out, rounding can hide a violation, so a feasible point must be seen nearer home.
             state.move_to(self.first)
             if not (yield from self._restore(0)):
                 return self._infeasible()
         return self._end(Verdict.UNBOUNDED, direction=ray)
+
+    def beyond_rounding(self) -> bool:
+        """Whether the iterate has run so far out that rounding may hide a violation."""
+        return self.state.size > 1e10 and self.form.m > 0
 
     def _feasible(self, tol: float) -> bool:
         return self.form.strict_violation(self.state.point) <= tol
@@ -225,7 +229,16 @@ class Descent:
                 Verdict.FAILED,
                 "the constraints hold only to the rounding of their large terms. Rescale them, or raise tol",
             )
+        if self._slope_of_violation() > 1e-2:
+            cause = "a kink, noise or a wrong derivative in the constraints can cause this"
+            return self._end(Verdict.FAILED, f"the violation has a slope, but no step reduces it: {cause}")
         return self._end(Verdict.INFEASIBLE)
+
+    def _slope_of_violation(self) -> float:
+        """The part of Jᵀr that the box does not block, against the sizes of J and r."""
+        form, point, jacobian = self.form, self.state.point, self.state.jacobian
+        slope = form.pattern.transpose_times(jacobian, point.r) / (largest(point.r) * max(1, largest(jacobian)) or 1)
+        return largest(point.w - np.clip(point.w - slope, form.lower, form.upper))
 
     def _end(self, verdict: Verdict, detail: str = "", direction: Vector | None = None) -> Ending:
         y = self.form.user_multipliers(self.state.y * self.state.weight)
