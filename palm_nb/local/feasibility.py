@@ -16,6 +16,10 @@ from .line_search import merit_slope, search_merit
 Attempt = Generator[float, None, bool]
 
 # %% ../../nbs/local/feasibility.ipynb #693bd4ce
+def _matching_barrier(state: Iterate) -> float:
+    return 0.1 * state.point.residual * state.point.residual / (state.sigma * max(1, state.z.size))
+
+
 def _damped_step(state: Iterate) -> tuple[float, float, bool]:
     """Take one step. Returns its length, the fall that the model promised, and whether damping held it back."""
     direction = Direction(state, state.lagrangian_gradient())
@@ -35,6 +39,7 @@ def penalise(state: Iterate, sigma: float) -> Attempt:
     state.begin(1.0, sigma)
     state.curvature.reset()
     state.y = state.lam = np.zeros(state.form.m)
+    least_tau, state.tau = state.tau, max(state.tau, _matching_barrier(state))
     state.z = state.tau / state.point.gap
     first = last = state.point.residual
     for outer in range(10):
@@ -54,6 +59,7 @@ def penalise(state: Iterate, sigma: float) -> Attempt:
             state.lam = state.y
         if residual > 0.1 * last:
             state.sigma /= 10
+        state.tau = max(least_tau, _matching_barrier(state))
         last = residual
     return False
 
@@ -68,8 +74,7 @@ def reduce_violation(state: Iterate, enough: Callable[[], bool]) -> Attempt:
     while not enough():
         square = float(state.point.r.dot(state.point.r))
         squares.append(square)
-        # The barrier stays a small part of the objective, so it cannot be what holds the residual up.
-        state.tau = max(min(state.tau, 0.01 * square / bounds), 1e-300)
+        state.tau = max(min(state.tau, _matching_barrier(state)), 1e-300)
         if len(squares) == 1:
             state.z = state.tau / state.point.gap
         alpha, promised, held_back = _damped_step(state)
@@ -78,6 +83,6 @@ def reduce_violation(state: Iterate, enough: Callable[[], bool]) -> Attempt:
         settled = alpha == 0 or stalled or (promised <= 1e-10 * square and not held_back)
         if settled and (state.tau <= max(1e-7 * square / bounds, 1e-300) or not state.z.size):
             return enough()
-        if settled or promised <= 10 * state.tau * bounds:
+        if settled or promised <= 0.1 * state.tau * bounds:
             state.tau = max(state.tau / 10, 1e-9 * square / bounds)
     return True
