@@ -108,7 +108,7 @@ def test_other_verdicts(verdict, problem):
 
 def test_only_products_are_needed():
     n = 20_000
-    pairs = LinearOperator((n // 2, n), matvec=lambda v: v[::2] + v[1::2], rmatvec=lambda y: np.repeat(y, 2), dtype=float)
+    pairs = LinearOperator((n // 2, n), matvec=None, rmatvec=lambda y: np.repeat(y, 2), dtype=float)
     target = np.sin(np.arange(n))
     problem = Problem(
         lambda x: np.sum((x - target) ** 2),

@@ -14,7 +14,7 @@ from .faces import BoxFace, Face, largest_entry
 from .scaling import choose_scaling
 from ..model.functions import Vector
 from ..model.problem import Problem
-from ..paper.optimality import magnitudes, nearby, sampled_slopes
+from ..paper.sizes import magnitudes, nearby, sampled_slopes
 
 
 @dataclass

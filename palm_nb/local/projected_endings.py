@@ -16,7 +16,8 @@ from .penalised import Point
 from .projected_descent import Iterate, ProjectedDescent
 from .projected_run import End, Run
 from ..model.result import Verdict
-from ..paper.optimality import Residuals, Yardsticks, sampled_slopes
+from ..paper.optimality import Residuals, Yardsticks
+from ..paper.sizes import sampled_slopes
 from ..paper.verdict import certify
 
 # %% ../../nbs/local/projected_endings.ipynb #bfa72e87

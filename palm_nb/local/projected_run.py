@@ -19,7 +19,7 @@ from ..model.monitor import Monitor
 from ..model.problem import Problem
 from ..model.result import Verdict
 from ..paper.findings import smoothed
-from ..paper.optimality import nearby
+from ..paper.sizes import nearby
 
 _FAR = 1e12  # times the start's size: iterates beyond are suspected of running off
 

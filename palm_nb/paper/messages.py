@@ -15,7 +15,8 @@ from ..model.result import Result, Verdict
 from .balance import Balance
 from .degeneracy import dependence
 from .findings import largest, trace_mismatch, violations
-from .optimality import TOLERANCE, Yardsticks, magnitudes
+from .optimality import TOLERANCE, Yardsticks
+from .sizes import magnitudes
 
 # %% ../../nbs/paper/messages.ipynb #d986512c
 def _blocking(problem: Problem, x: Vector, c: Vector) -> str:
@@ -76,30 +77,35 @@ def _sentence(phrase: str) -> str:
     return phrase if not phrase or phrase.endswith(".") else f"{phrase}."
 
 
+def _fault(problem: Problem, result: Result, c: Vector, detail: str) -> str:
+    """What is wrong with the derivatives of a run that did not succeed, if anything is found."""
+    functions = problem.functions
+    if result.success or not np.isfinite(result.x).all():
+        return ""
+    if mismatch := trace_mismatch(problem, result.x, result.fun, c):
+        return f"The traced model is not the real one: {mismatch}"
+    suspect = result.verdict is not Verdict.STOPPED or "max_iter" in detail
+    return functions.audit(result.x) if suspect and isinstance(functions, CallableFunctions) else ""
+
+
 def _evidence(problem: Problem, result: Result, c: Vector, y: Vector, detail: str) -> list[str]:
-    if result.verdict is Verdict.KKT:
-        return ["x is feasible and the KKT conditions hold.", detail[:1].upper() + detail[1:]]
-    if result.verdict in (Verdict.STOPPED, Verdict.FAILED):
-        advice = "Try another start, or rescale the model." * (
-            result.verdict is Verdict.FAILED and "try" not in detail.lower()
-        )
-        return [detail or "no solution was reached", _state(problem, result, c), advice]
-    if result.verdict is Verdict.DEGENERATE:
+    verdict, fault = result.verdict, _fault(problem, result, c, detail)
+    if verdict in (Verdict.STOPPED, Verdict.FAILED):
+        unadvised = verdict is Verdict.FAILED and not fault and "try" not in detail.lower()
+        advice = "Try another start, or rescale the model." if unadvised else ""
+        return [detail or "no solution was reached", fault, _state(problem, result, c), advice]
+    if verdict is Verdict.KKT:
+        first = "x is feasible and the KKT conditions hold."
+    elif verdict is Verdict.DEGENERATE:
         first = _degenerate(problem, result.x, y)
     else:
-        first = _infeasible(problem, result, c) if result.verdict is Verdict.INFEASIBLE else _unbounded(problem, result)
-    return [first, detail[:1].upper() + detail[1:]]
+        first = _infeasible(problem, result, c) if verdict is Verdict.INFEASIBLE else _unbounded(problem, result)
+    return [first, detail[:1].upper() + detail[1:], fault]
 
 
 def explain(problem: Problem, result: Result, c: Vector, y: Vector, detail: str) -> str:
     """The message for `result`, whose rows are c and their multipliers y. `detail` is the method's own phrase."""
     functions, parts = problem.functions, _evidence(problem, result, c, y, detail)
-    if not result.success:
-        if mismatch := trace_mismatch(problem, result.x, result.fun, c):
-            parts.append(f"The traced model is not the real one: {mismatch}")
-        suspect = result.verdict is not Verdict.STOPPED or "max_iter" in detail
-        if suspect and isinstance(functions, CallableFunctions) and np.isfinite(result.x).all():
-            parts.append(functions.audit(result.x))
     if "finite differences" in functions.origin:
         parts.append(f"Derivatives: {functions.origin}")
     if problem.maximize:

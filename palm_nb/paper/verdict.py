@@ -76,7 +76,7 @@ def _audited(problem: Problem, x: Vector, y: Vector, verdict: Verdict, detail: s
         confirmed, y = on_settled_pattern(lambda: certify(differenced, x, y, 100 * TOLERANCE))
         if confirmed is not None:
             return confirmed, y, f"finite differences confirm this, although {fault}"
-    return Verdict.FAILED, y, "a derivative is wrong, so x solves some other problem. Correct it and try again"
+    return Verdict.FAILED, y, "a derivative is wrong, so x solves some other problem"
 
 # %% ../../nbs/paper/verdict.ipynb #a5b4e600
 def report(
