@@ -258,6 +258,36 @@ def test_start_at_a_maximum_or_saddle(best, fun, x0, arguments):
     solves(best, fun, x0, **arguments)
 
 
+@pytest.mark.parametrize("jac", [None, "trace"])
+@pytest.mark.parametrize("kind, best", [(eq, -1), (ge, -3)])
+def test_start_at_the_top_of_a_circle(jac, kind, best):
+    solves(best, lambda x: x[0], [1, 0], jac=jac, constraints=kind(lambda x: x @ x - 1), bounds=[(-3, 3)] * 2)
+
+
+@pytest.mark.parametrize(
+    "best, fun, x0, arguments",
+    [
+        (0, lambda x: 1 - np.exp(-((x[0] - 7) ** 2)), [0], dict(bounds=[(-1, 10)])),
+        (0, lambda x: (1 / (1 + np.exp(-x[0])) - 0.3) ** 2, [25], {}),
+        (BOWL, lambda x: np.float32(bowl(x / 1e6)), [0, 0], dict(constraints=ge(lambda x: 1e6 - x.sum()))),
+        (BOWL, lambda x: np.float32(bowl(x / 1e8)), [0, 0], dict(constraints=ge(lambda x: 1e8 - x.sum()))),
+    ],
+)
+def test_start_where_the_objective_looks_flat(best, fun, x0, arguments):
+    solves(best, fun, x0, rtol=1e-4, **arguments)
+
+
+def test_a_pole_is_no_minimum():
+    assert not minimize(np.log, [2], bounds=[(0, None)], options=dict(maxiter=60)).success
+
+
+def test_constraint_too_coarse_for_the_tolerance():
+    coarse = eq(lambda x: float(np.float32(x.sum())) - 498.3)
+    distance = lambda x: np.sum((x - [300, 200]) ** 2)
+    assert "noise" in minimize(distance, [1, 1], constraints=coarse).message
+    assert minimize(distance, [1, 1], constraints=coarse, tol=1e-4).success
+
+
 def test_start_at_the_solution():
     solves(BOWL, bowl, [0.5, 0.5], constraints=DISC)
     solves(2, bowl, [1, 1])
@@ -332,6 +362,11 @@ def test_infeasible(arguments, named, fun):
 def test_unbounded(fun, arguments):
     result = minimize(fun, [1, 1], **arguments)
     assert result.verdict == "unbounded" and "direction" in result.message, result.message
+
+
+@pytest.mark.parametrize("jac", [None, "trace"])
+def test_unbounded_along_a_curve_from_its_maximum(jac):
+    assert minimize(np.sum, [-1, -1], jac=jac, constraints=eq(lambda x: x[0] * x[1] - 1)).verdict == "unbounded"
 
 
 @pytest.mark.parametrize("jac", [None, "trace"])

@@ -229,6 +229,7 @@ def test_a_wrong_derivative_is_named_and_gives_no_success(arguments, named):
         (dict(constraints=dict(DISC, jac=lambda x: np.eye(2))), r"constraints\[0\].jac\(x\) must have shape"),
         (dict(constraints=[DISC, dict(DISC, fun=lambda x: [0, np.nan])]), r"constraints\[1\].fun\(x0\)\[1\] is nan"),
         (dict(constraints=NonlinearConstraint(np.sum, 2, 1)), r"constraints\[0\].*lower bound 2.0 is above"),
+        (dict(constraints=dict(DISC, fun=lambda x: x @ x <= 1)), "returns True or False"),
         (dict(bounds=[(0, 1)] * 3), "bounds has shape"),
         (dict(method="simplex"), "unknown method"),
         (dict(options={"eps": -1}), "eps must be"),

@@ -37,14 +37,15 @@ def _scattered(problem: Problem, units: Vector, count: int) -> Iterator[Vector]:
 
 
 def _may_be_saddle(descent: Descent) -> bool:
-    """With exact curvature, a last step that needed no shift shows a minimum, unless some variable was never moved."""
+    """With exact curvature, a last step that needed no shift shows a minimum, unless something never moved."""
     state, free = descent.state, slice(descent.form.n_free)
-    if descent.only_feasibility or not descent.form.n_free:
+    if (descent.only_feasibility and state.curvature.exact) or not descent.form.n_free:
         return False
     unmoved = (state.point.w[free] == descent.first.w[free]) & (state.gradient[free] == 0)
     return (
         not state.curvature.exact
         or state.delta >= 1e-7
+        or state.point is descent.first
         or bool(unmoved.any() if unmoved.size <= 200 else unmoved.all())
     )
 

@@ -61,6 +61,7 @@ class Descent:
         self.only_feasibility = self.form.scaling.constant_objective
         self.target, self.error = tol / (10 if self.only_feasibility else 100), np.inf
         self._penalty_phases, self._far = 0, 1e6 * max(1, largest(self.first.w))
+        self._horizon, self._noisy_steps = 1e4 * self._far, 0
 
     def run(self) -> Run:
         state = self.state
@@ -75,6 +76,10 @@ class Descent:
             if not self._feasible(self.target) and state.point.residual > 1e-12:
                 if ending := (yield from self._recover()):
                     return ending
+            if min(state.size, -state.point.f) > 1e5 * self._horizon and self._feasible(self.tol):
+                # A curved path to infinity jams for lack of digits before it reaches the usual limits.
+                travel = state.point.x - self.first.x
+                return (yield from self._unbounded(travel / largest(travel)))
             stalls += self._feasible(self.tol) or state.point.residual <= 1e-12
             self.search.entries.clear()
             state.curvature.reset()
@@ -126,7 +131,9 @@ class Descent:
 
     def _converged(self) -> Ending | None:
         """Ask for the last check if the error is at its target, or has lingered just above it."""
-        self._lingering += 0.5 * self._record_error <= self.error <= 1e3 * self.target or self._lost_in_noise()
+        noisy = self._lost_in_noise()
+        self._lingering += 0.5 * self._record_error <= self.error <= 1e3 * self.target or noisy
+        self._noisy_steps += noisy
         self._record_error = min(self._record_error, self.error)
         if self._lingering < 4:
             # Many small residuals can add up to a visible error in f, which one more step removes.
@@ -134,6 +141,8 @@ class Descent:
                 return None
         if ending := self._certified():
             return ending
+        if self._noisy_steps > 30 and self.form.violation(self.state.point) > self.tol:
+            return self._end(Verdict.FAILED, "the constraints hold only to their noise. Raise tol above it")
         self._lingering = -4
         if self.error <= self.target:
             self.target /= 10
@@ -208,6 +217,10 @@ class Descent:
             if state.size < 1e20 and state.point.f > -1e100:
                 return None
             ray = (x - before.x) / largest(x - before.x)
+        return (yield from self._unbounded(ray))
+
+    def _unbounded(self, ray: Vector) -> Run:
+        state = self.state
         if state.size > 1e8 or not self._feasible(self.tol):
             # Far out, rounding can hide a violation, so a feasible point must be seen nearer home.
             state.move_to(self.first)
@@ -217,7 +230,7 @@ class Descent:
 
     def beyond_rounding(self) -> bool:
         """Whether the iterate has run so far out that rounding may hide a violation."""
-        return self.state.size > 1e10 and self.form.m > 0
+        return self.state.size > self._horizon and self.form.m > 0
 
     def _feasible(self, tol: float) -> bool:
         return self.form.strict_violation(self.state.point) <= tol

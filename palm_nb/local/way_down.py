@@ -6,11 +6,12 @@
 __all__ = ['way_down']
 
 # %% ../../nbs/local/way_down.ipynb #90d993fc
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from .face import Face, guess_active, hessian_times, natural_lengths
+from ..model.callables import CallableFunctions
 from ..model.functions import Vector
 from ..model.problem import Problem
 from ..paper.optimality import Yardsticks
@@ -19,6 +20,11 @@ _PRODUCTS = 20  # the most gradients to spend
 _EXPLORED = 1e-2  # the share of a displacement that must lie along a direction for it to count as explored
 
 # %% ../../nbs/local/way_down.ipynb #1b72da55
+def _uneven(n: int) -> Vector:
+    """A vector that no symmetry of a problem is likely to hide."""
+    return 1 + np.sin(2.0 + np.arange(n) ** 2)
+
+
 def _tangent(face: Face, lengths: Vector, vector: Vector) -> Vector:
     """The part of a scaled vector that lies along the face."""
     return -face.split(vector / lengths)[0] / lengths
@@ -37,7 +43,7 @@ def _explored(face: Face, lengths: Vector, displacements: Sequence[Vector]) -> V
 def _lowest_curvature(sticks: Yardsticks, y: Vector, face: Face, basis: Vector) -> tuple[float, Vector]:
     """Lanczos' estimate of the least curvature along the face and across `basis`, and its direction."""
     lengths, known, products = natural_lengths(sticks), len(basis), []
-    vector = 1 + np.sin(2.0 + np.arange(lengths.size) ** 2)
+    vector = _uneven(lengths.size)
     for _ in range(_PRODUCTS):
         vector = _tangent(face, lengths, vector / np.linalg.norm(vector))
         for _ in range(2):
@@ -58,17 +64,33 @@ def _lower_point(sticks: Yardsticks, y: Vector, face: Face, step: Vector) -> Vec
     problem, functions = sticks.problem, sticks.problem.functions
     x, (noise, row_noise) = problem.project(sticks.x + step), functions.value_error(sticks.x)
     allowed = abs(problem.rows.excess(sticks.c)) + 1e-7 * sticks.row_slopes + 2 * row_noise
+    slope = functions.lagrangian_gradient(sticks.x, 1.0, y)
     for _ in range(6):
         f, c = functions.values(x)
         if not np.isfinite(np.r_[f, c]).all():
             return None
-        if (abs(problem.rows.excess(c)) <= allowed).all():
-            gain = sticks.f - f - 2 * abs(y) @ abs(c - sticks.c)
-            explained = abs(functions.lagrangian_gradient(sticks.x, 1.0, y) @ (x - sticks.x))
-            doubt = 10 * explained + 3 * noise + 1e-14 * abs(f) + 1e-9 * sticks.gap_allowance
-            return x if gain > doubt or sticks.f - f > 1e-3 * sticks.gap_allowance + doubt else None
-        x = problem.project(x + face.split(0 * x, np.where(face.active, c - sticks.c, 0))[0])
+        # A small fall may be due to the tolerance that x was found to, and then it shows no saddle.
+        drift = np.where(face.active, c - sticks.c, 0)
+        explained = 2 * abs(y) @ abs(drift) + 10 * abs(slope @ (x - sticks.x)) + 1e-9 * sticks.gap_allowance
+        needed = min(explained, 1e-3 * sticks.gap_allowance) + 3 * noise + 1e-14 * abs(f)
+        if sticks.f - f > needed and (abs(problem.rows.excess(c)) <= allowed).all():
+            return x
+        if (abs(drift) <= allowed).all():
+            break
+        x = problem.project(x + face.split(0 * x, drift)[0])
     return None
+
+
+def _across_plateau(sticks: Yardsticks, objective: Callable[[Vector], Vector], direction: Vector) -> list[Vector]:
+    """Ever longer steps for as long as f does not rise; those that lower it, the best first."""
+    steps, lowest, last = [], sticks.f, sticks.x
+    noise = 3 * sticks.problem.functions.value_error(sticks.x)[0] + 1e-15 * abs(sticks.f)
+    for power in range(-2, 19):
+        x = sticks.problem.project(sticks.x + 3.0**power * direction)
+        if np.array_equal(x, last) or not (f := objective(x).item()) <= lowest + noise:
+            break
+        steps, lowest, last = [x - sticks.x] * (f < sticks.f - noise) + steps, min(f, lowest), x
+    return steps
 
 
 def way_down(problem: Problem, x: Vector, y: Vector, path: Sequence[Vector] = ()) -> Vector | None:
@@ -81,8 +103,13 @@ def way_down(problem: Problem, x: Vector, y: Vector, path: Sequence[Vector] = ()
         y = y * face.active
         explored = _explored(face, lengths, [point - x for point in path])
         curvature, direction = _lowest_curvature(sticks, y, face, explored)
-        if curvature < 1e-2 * sticks.gap_allowance:
-            for share in (0.1, -0.1, 0.003, -0.003):
-                if (point := _lower_point(sticks, y, face, share * direction)) is not None:
-                    return point
+        doubtful = curvature < 1e-2 * sticks.gap_allowance
+        steps = [share * direction for share in (0.1, -0.1, 0.003, -0.003) if doubtful]
+        level = (sticks.steepness <= problem.functions.slope_error(x, 0 * y)).all()
+        if isinstance(problem.functions, CallableFunctions) and level:
+            ray, objective = lengths * _tangent(face, lengths, _uneven(x.size)), problem.functions.blocks[0].values
+            steps = _across_plateau(sticks, objective, ray) + _across_plateau(sticks, objective, -ray) + steps
+        for step in steps:
+            if (point := _lower_point(sticks, y, face, step)) is not None:
+                return point
     return None

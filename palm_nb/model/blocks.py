@@ -73,6 +73,8 @@ class Block(ABC):
     def _call(self, x: Vector) -> Vector:
         value = self.piece.fun(x)
         flat = np.array([value]) if isinstance(value, float) else as_floats(f"{self.piece.name}(x)", value).ravel()
+        if self.size == -1 and flat.size and np.asarray(value).dtype == bool:
+            raise ValueError(f"{self.piece.name} returns True or False, but must return a number, as a - b for a >= b")
         if self.size not in (-1, flat.size):
             if flat.size == 1 and not np.isfinite(flat[0]):
                 return np.full(self.size, np.nan)

@@ -108,8 +108,9 @@ class Differences:
     def _calibrate(self, x: Vector, chosen: Mask, slopes: Vector) -> Vector:
         """Search for the steps of the chosen variables. Returns `slopes` with their entries replaced."""
         base, (rows, cols, _), width = self.fun(x), self.pattern, self.upper - self.lower
-        usual = _power_of_two(CENTRAL_STEP * np.where(x == 0, np.where(width > 0, np.minimum(width, 1), 1), abs(x)))
-        shortest = _power_of_two(np.maximum(32 * EPS * abs(x), 1e-18))
+        sizes = np.where(abs(x) < 1e-15, np.where(width > 0, np.minimum(width, 1), 1), abs(x))
+        usual = _power_of_two(CENTRAL_STEP * sizes)
+        shortest = _power_of_two(np.maximum(32 * EPS * abs(x), np.where(x == 0, 1e-18, 1e-150)))
         longest = np.maximum(np.maximum(abs(x), 1), np.where(width < 1e10, width, 0)) / 16
         steps = np.where((self.steps > 0) & ~(self._blind & chosen), np.maximum(self.steps, shortest), usual)
         self._largest = np.maximum(self._largest, abs(base))

@@ -15,6 +15,7 @@ from .functions import Vector
 EPS = float(np.finfo(float).eps)
 _NODES = np.array([0.213, 0.577, 1.049, 1.366, 1.871, 2.293, 2.909])  # irregular, so that no grid of values fits them
 _MISFITS = np.linalg.svd(np.vander(_NODES, 4))[0][:, 4:].T  # orthonormal combinations that vanish on cubics
+_AT_ZERO = np.linalg.pinv(np.vander(_NODES, 4))[-1]  # the weights that extend the fitted cubic back to x
 _SHORTENING, _LINES = 16.0, 7
 
 # %% ../../nbs/model/noise.ipynb #a09bf4ba
@@ -34,6 +35,8 @@ def measure_noise(fun: Callable[[Vector], Vector], x: Vector, move: Vector, roun
     for line in range(_LINES):
         values = np.array([fun(x + node * move / _SHORTENING**line) for node in _NODES])
         scatter = 3 * np.sqrt(np.mean((_MISFITS @ (values - values[0])) ** 2, axis=0))
+        # Noise is alike everywhere. If x alone is far off the curve, there is a pole beside it.
+        scatter *= ~(abs(_AT_ZERO @ (values - fun(x))) > 30 * scatter) | (scatter == 0)
         smooth = scatter <= 4 * (rounding + EPS * abs(values).max(axis=0))
         # An output that stops changing moves in jumps, and the last scatter was theirs.
         jumps = (np.diff(values, axis=0) == 0).sum(axis=0) >= 3
