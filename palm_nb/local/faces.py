@@ -70,18 +70,22 @@ class Memory:
 
     def __init__(self, n: int) -> None:
         self.capacity = int(np.clip(4e5 / n, 6, 50))
-        self._steps, self._changes = np.empty((self.capacity, n)), np.empty((self.capacity, n))
         self._products = np.zeros((self.capacity, self.capacity))
-        self.curvature, self.count = 1.0, 0
+        self.curvature = 1.0
+        self.forget()
 
     def forget(self) -> None:
+        """Drop the pairs, and give back their memory."""
         self.count = 0
+        self._steps = self._changes = np.empty((0, 0))
 
     def remember(self, step: Vector, change: Vector) -> None:
         """Keep the pair if it shows positive curvature."""
         product, square = float(step @ change), float(change @ change)
         if not 1e-12 * np.sqrt(square * float(step @ step)) < product < np.inf or not square:
             return
+        if not self.count:
+            self._steps, self._changes = np.empty((self.capacity, step.size)), np.empty((self.capacity, step.size))
         slot, kept = self.count % self.capacity, min(self.count + 1, self.capacity)
         self._steps[slot], self._changes[slot] = step, change
         self._products[:kept, slot] = self._steps[:kept] @ change

@@ -39,7 +39,9 @@ class Penalised:
             self.units = choose_scaling(problem, x).variables
         elif 0 < (width := largest_entry(problem.upper - problem.lower)) < np.inf:
             self.units = 2.0 ** np.rint(np.log2(width)) if not 0.1 < width < 100 else 1.0
-        self.lower, self.upper = problem.lower / self.units, problem.upper / self.units
+        self.lower, self.upper = problem.lower, problem.upper
+        if np.any(self.units != 1):
+            self.lower, self.upper = problem.lower / self.units, problem.upper / self.units
         self.width = largest_entry(self.upper - self.lower) or 1.0
         self.start = self.point(x / self.units)
         self.y, self.penalty = np.zeros(self.functions.m), 10.0

@@ -91,6 +91,8 @@ def end_if_solved(run: Run, point: Point, slack: float) -> tuple[Point, Residual
     Otherwise returns the point to go on from, and the residuals of this one.
     """
     tol, x, y = run.tol, run.lagrangian.x(point), run.multipliers()
+    if run.problem.functions.matrix_free:
+        run.descent.memory.forget()  # the check needs the room
     residuals = Yardsticks(run.problem, x).judge(y, tol / 10)
     if residuals.worst <= slack * tol and residuals.feasibility <= tol:
         verdict, y = certify(run.original, x[: run.original.n], y[: run.original.functions.m], tol)
