@@ -13,7 +13,9 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
 import argparse
 import json
+import multiprocessing
 import warnings
+from multiprocessing.connection import wait
 from pathlib import Path
 from time import perf_counter
 
@@ -122,6 +124,19 @@ def run(solver: str, model: Model, seconds: float, differences: bool) -> dict:
     return dict(solved=solved, false=bool(claimed) and not solved, f=model.f(x), **row)
 
 
+def run_apart(solver: str, model: Model, seconds: float, differences: bool) -> dict:
+    """The same in a process of its own, since SLSQP can corrupt the heap when it is given surplus equalities."""
+    receiver, sender = multiprocessing.Pipe(duplex=False)
+    work = multiprocessing.get_context("fork").Process(
+        target=lambda: sender.send(run(solver, model, seconds, differences))
+    )
+    work.start()
+    wait([receiver, work.sentinel], 3 * seconds + 10)
+    work.kill()
+    work.join()
+    return receiver.recv() if receiver.poll() else dict(solved=False, false=False, error="died or hung")
+
+
 def print_summary(results: dict[str, list[dict]]) -> None:
     """Evaluations are geometric means over the problems that every solver solved."""
     shared = np.all([[row["solved"] for row in rows] for rows in results.values()], axis=0)
@@ -150,10 +165,11 @@ def main() -> None:
         parser.error(f"no such .nl files in {settings.folder}")
     results: dict[str, list[dict]] = {solver: [] for solver in solvers}
     warnings.simplefilter("ignore")
+    ca.load_nlpsol("ipopt")
     for path in paths:
         model = Model(path)
         for solver, rows in results.items():
-            rows.append(run(solver, model, settings.seconds, settings.differences))
+            rows.append(run_apart(solver, model, settings.seconds, settings.differences))
             print(path.stem, solver, json.dumps(rows[-1]), flush=True)
     print_summary(results)
 

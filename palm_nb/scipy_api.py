@@ -35,7 +35,6 @@ _SCIPY_METHODS = """
     trust-krylov
 """.split()
 _OWN_METHODS = ("newton", "projected", "paper", "global")
-_TIGHTEST = 1e-10
 
 # %% ../nbs/scipy_api.ipynb #18026ddd
 def _own_method(method: Any) -> str | None:
@@ -139,7 +138,7 @@ def minimize(
       opposite: ∇fun + Σ J[k]ᵀ v[k] = 0.
     """
     settings, own_method = read_options({"tol": tol, **(options or {}), **more_options}), _own_method(method)
-    start, tolerance = as_point("x0", x0), max(settings.tolerance, _TIGHTEST)
+    start, tolerance = as_point("x0", x0), settings.tolerance
     objective = read_objective(fun, args if isinstance(args, tuple) else (args,), jac, hess, hessp, start.size)
     parts = [objective, *read_constraints(constraints, start)]
     steps = first_steps(start, settings.eps, settings.finite_diff_rel_step)

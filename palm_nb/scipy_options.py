@@ -20,6 +20,7 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 from .model.arguments import as_positive
 from .paper.optimality import TOLERANCE
 
+_TIGHTEST, _LOOSEST = 1e-10, 1e-3
 # These steer the inner workings of one of SciPy's methods, and have nothing to act on here.
 _WITHOUT_EFFECT = """
     xtol barrier_tol sparse_jacobian factorization_method initial_constr_penalty initial_tr_radius
@@ -48,10 +49,13 @@ class Options:
 
     @property
     def tolerance(self) -> float:
-        """The tightest tolerance that was given. As in SciPy, a method's own option overrides `tol`."""
-        own = {name: getattr(self, name) for name in ("ftol", "gtol") if getattr(self, name) is not None}
-        given = own or {"tol": TOLERANCE if self.tol is None else self.tol}
-        return min(as_positive(name, value, zero_allowed=True) for name, value in given.items())
+        """The tightest tolerance that was given, within the range in which it means something.
+
+        SciPy's are absolute, so a script with a large objective may pass 1 or more. Ours is relative.
+        """
+        given = {name: value for name in ("tol", "ftol", "gtol") if (value := getattr(self, name)) is not None}
+        asked = min((as_positive(name, value, zero_allowed=True) for name, value in given.items()), default=TOLERANCE)
+        return min(max(asked, _TIGHTEST), _LOOSEST)
 
     def limit(self, name: str) -> int | None:
         """A count, which scripts often write as 1e4."""

@@ -72,7 +72,7 @@ def _lower_point(sticks: Yardsticks, y: Vector, face: Face, step: Vector) -> Vec
         # A small fall may be due to the tolerance that x was found to, and then it shows no saddle.
         drift = np.where(face.active, c - sticks.c, 0)
         explained = 2 * abs(y) @ abs(drift) + 10 * abs(slope @ (x - sticks.x)) + 1e-9 * sticks.gap_allowance
-        needed = min(explained, 1e-3 * sticks.gap_allowance) + 3 * noise + 1e-14 * abs(f)
+        needed = min(float(explained), 1e-3 * sticks.gap_allowance) + 3 * noise + 1e-14 * abs(f)
         if sticks.f - f > needed and (abs(problem.rows.excess(c)) <= allowed).all():
             return x
         if (abs(drift) <= allowed).all():
@@ -83,7 +83,8 @@ def _lower_point(sticks: Yardsticks, y: Vector, face: Face, step: Vector) -> Vec
 
 def _across_plateau(sticks: Yardsticks, objective: Callable[[Vector], Vector], direction: Vector) -> list[Vector]:
     """Ever longer steps for as long as f does not rise; those that lower it, the best first."""
-    steps, lowest, last = [], sticks.f, sticks.x
+    steps: list[Vector] = []
+    lowest, last = sticks.f, sticks.x
     noise = 3 * sticks.problem.functions.value_error(sticks.x)[0] + 1e-15 * abs(sticks.f)
     for power in range(-2, 19):
         x = sticks.problem.project(sticks.x + 3.0**power * direction)

@@ -27,6 +27,14 @@ def _power_of_two(values: Vector) -> Vector:
     return np.exp2(np.rint(np.log2(values)))
 
 
+def _step_range(x: Vector, width: Vector) -> tuple[Vector, Vector, Vector]:
+    """For each variable the shortest step that rounding allows, the first to try, and the longest that is safe."""
+    shortest = np.maximum(32 * EPS * abs(x), np.where(x == 0, 1e-18, 1e-150))
+    sizes = np.where(abs(x) < 1e-15, np.where(width > 0, np.minimum(width, 1), 1), abs(x))
+    longest = np.maximum(np.maximum(abs(x), 1), np.where(width < 1e10, width, 0)) / 16
+    return _power_of_two(shortest), _power_of_two(CENTRAL_STEP * sizes), longest
+
+
 def _ratio(top: Vector, bottom: Vector) -> Vector:
     return np.where(top > 0, top / np.maximum(bottom, 1e-300), 0)
 
@@ -41,12 +49,18 @@ class Differences:
         self._stencils = Stencils(fun, pattern, lower, upper)
         m, n = pattern.shape
         self._movable = (lower < upper) & (np.bincount(pattern.cols, minlength=n) > 0)
-        self.steps, self.noise, self.errors = np.zeros(n) + steps, np.zeros(m), np.zeros(pattern.rows.size)
-        self._anchor = self._last = np.full(n, np.nan)  # where each step was calibrated, and the last slopes taken
-        self._terms, self._largest = np.zeros(m), np.zeros(m)  # the size of each output at calibration, and ever
-        self._clean, self._blind = np.zeros((2, n), dtype=bool)  # fit for forward steps; without effect on any output
-        self._taken, self._idle = self.steps, 0  # the steps last used; the short moves in a row
-        self._sharp = self._complete = False  # whether forward steps are over; whether all variables share an anchor
+        self.steps = np.zeros(n) + steps  # central
+        self.noise, self.errors = np.zeros(m), np.zeros(pattern.rows.size)  # of each output, and of each entry
+        # What the last calibration found.
+        self._anchor = np.full(n, np.nan)  # the value of each variable
+        self._complete = False  # whether it covered them all
+        self._clean = np.zeros(n, dtype=bool)  # the variables that are fit for forward steps
+        self._blind = np.zeros(n, dtype=bool)  # those without effect on any output
+        self._terms, self._largest = np.zeros(m), np.zeros(m)  # the size of each output then, and the largest ever
+        # The last slopes taken.
+        self._last, self._taken = self._anchor, self.steps  # where, and with which steps
+        self._idle = 0  # the moves in a row that were shorter than the steps
+        self._sharp = False  # whether forward steps are over
 
     def slopes(self, x: Vector) -> Vector:
         """The entries at x, from as few evaluations as the situation allows."""
@@ -107,11 +121,8 @@ class Differences:
 
     def _calibrate(self, x: Vector, chosen: Mask, slopes: Vector) -> Vector:
         """Search for the steps of the chosen variables. Returns `slopes` with their entries replaced."""
-        base, (rows, cols, _), width = self.fun(x), self.pattern, self.upper - self.lower
-        sizes = np.where(abs(x) < 1e-15, np.where(width > 0, np.minimum(width, 1), 1), abs(x))
-        usual = _power_of_two(CENTRAL_STEP * sizes)
-        shortest = _power_of_two(np.maximum(32 * EPS * abs(x), np.where(x == 0, 1e-18, 1e-150)))
-        longest = np.maximum(np.maximum(abs(x), 1), np.where(width < 1e10, width, 0)) / 16
+        base, (rows, cols, _) = self.fun(x), self.pattern
+        shortest, usual, longest = _step_range(x, self.upper - self.lower)
         steps = np.where((self.steps > 0) & ~(self._blind & chosen), np.maximum(self.steps, shortest), usual)
         self._largest = np.maximum(self._largest, abs(base))
         pending, may_grow = chosen.copy(), chosen.copy()
