@@ -66,6 +66,7 @@ def polish(problem: Problem, x: Vector, y: Vector, tol: float) -> tuple[Vector, 
     """A better KKT point than x, with its multipliers, or None if none was found."""
     with np.errstate(all="ignore"):
         sticks = Yardsticks(problem, x)
+        sticks.probe()
         # The old point may have gained by a small violation.
         excess, noise = abs(problem.rows.excess(sticks.c)), problem.functions.value_error(x)
         highest = (

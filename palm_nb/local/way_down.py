@@ -98,6 +98,7 @@ def way_down(problem: Problem, x: Vector, y: Vector, path: Sequence[Vector] = ()
     """A feasible point below the KKT point x, if one is found nearby. `path` holds the iterates that led to x."""
     with np.errstate(all="ignore"):
         sticks = Yardsticks(problem, x)
+        sticks.probe()
         bounds, limits = guess_active(sticks, y, 0.01)
         lengths = natural_lengths(sticks)
         face = Face(problem, x, lengths * np.isnan(bounds), np.isfinite(limits))
