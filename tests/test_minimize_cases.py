@@ -422,3 +422,13 @@ def test_hundreds_of_scalar_constraints():
     angles = np.arange(200) * 2 * np.pi / 200
     sides = [ge(lambda x, a: 0.5**0.5 - x[0] * math.cos(a) - x[1] * math.sin(a), args=(a,)) for a in angles]
     solves(BOWL, bowl, [0, 0], constraints=sides)
+
+
+def test_unused_assets_get_exactly_nothing():
+    n, rng = 300, np.random.default_rng(2)
+    factors, risks, returns = 0.1 * rng.normal(size=(n, 5)), rng.uniform(0.001, 0.05, n), rng.uniform(0, 0.01, n)
+    cost = lambda w: np.sum((w @ factors) ** 2) + risks @ w**2 - returns @ w
+    slope = lambda w: 2 * factors @ (w @ factors) + 2 * risks * w - returns
+    budget = LinearConstraint(np.ones(n), 1, 1)
+    result = minimize(cost, np.full(n, 1 / n), jac=slope, bounds=[(0, 1)] * n, constraints=budget)
+    assert result.success and (result.x == 0).sum() > n / 2 and result.x[result.x > 0].min() > 1e-6

@@ -15,7 +15,7 @@ from ..model.result import Verdict
 from ..paper.optimality import Yardsticks
 from ..paper.verdict import certify
 
-_PRODUCTS = 12  # the most measurements for one Newton step
+_PRODUCTS = 20  # the most measurements for one Newton step
 _NEGLIGIBLE = 1e-10  # a relative distance, from a bound or from zero, that is rounded away
 
 # %% ../../nbs/local/polish.ipynb #788af713
@@ -46,7 +46,7 @@ def _on_face(sticks: Yardsticks, y: Vector, generosity: float, tol: float) -> tu
     x, active = np.where(np.isnan(bounds), x, bounds), np.isfinite(limits)
     enough = 1e-2 * tol * sticks.gradient_allowance() + functions.slope_error(sticks.x, y)
     y, blur = y * active, _NEGLIGIBLE * lengths
-    for newton in (False, True, False):
+    for newton in (False, True, True, False):
         if not np.isfinite(np.r_[functions.values(x)]).all():
             break
         face = Face(problem, x, lengths * ((problem.lower < x) & (x < problem.upper)), active)
