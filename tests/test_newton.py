@@ -30,11 +30,12 @@ SOLVABLE = {
     "complementarity": (1, dict(f=lambda x: np.sum((x - 1) ** 2), x0=[1, 1], h=np.prod, bounds=POSITIVE)),
     "every variable fixed": (100, dict(f=rosenbrock, x0=[0, 0], g=lambda x: x[0] - 3, bounds=[(1, 1), (2, 2)])),
     "constant and empty rows": (0, dict(f=rosenbrock, x0=[1, 2], g=lambda x: -1, h=lambda x: [])),
+    "start where a row is 1e28": (1, dict(f=lambda x: x[1], x0=[8, 0], g=lambda x: np.exp(x[0] ** 2) - x[1])),
     "distant wall": (-1e12, dict(f=lambda x: -x[0], x0=[0], g=lambda x: x - 1e12)),
     "huge but finite fall": (-np.exp(100), dict(f=lambda x: -np.exp(x[0]), x0=[0], bounds=[(0, 100)])),
     "minimax": (0.5, dict(f=lambda x: np.max(abs(x[0] + x[1] * np.arange(3) - [0, 1, 0])), x0=[3, 3])),
     "one long row": (-(20_000**0.5), dict(f=np.sum, x0=np.zeros(20_000), g=lambda x: x @ x - 1)),
-    "full Hessian": (1 / 301, dict(f=lambda x: (x.sum() - 1) ** 2 + x @ x, x0=np.zeros(300))),
+    "full Hessian": (1 / 701, dict(f=lambda x: (x.sum() - 1) ** 2 + x @ x, x0=np.zeros(700))),
     "full Hessian, too large": (1 / 30_001, dict(f=lambda x: (x.sum() - 1) ** 2 + x @ x, x0=np.zeros(30_000))),
 }
 
@@ -106,3 +107,11 @@ def test_the_users_exception_arrives_unchanged(kind):
     with pytest.raises(kind) as caught:
         solve(Problem(f, [0.0]))
     assert caught.value is error
+
+
+def test_rows_whose_small_violations_add_up():
+    """A convex fit of noisy points on a parabola: second differences hide a large error in tiny residuals."""
+    t = np.linspace(0, 1, 2000)
+    data = t**2 + 0.1 * np.sin(np.arange(t.size))
+    result = solve(Problem(lambda x: np.sum((x - data) ** 2), 0 * t, g=lambda x: -np.diff(x, 2)))
+    assert result.success and np.diff(result.x, 2).min() > -1e-9 and abs(result.x - t**2)[50:-50].max() < 0.01

@@ -77,9 +77,9 @@ class Attempts:
         if warm is not None:
             yield Descent(problem, tol, *warm)
         yield (first := Descent(problem, tol, problem.start))
-        value = np.inf
-        while self._best_rank[0] <= tol and abs(self._best_rank[1]) < 1e-3 * value:
-            value = abs(self._best_rank[1])
+        violation, size = first.form.violation(first.first), np.inf
+        while self._best_rank[0] < 1e-6 * violation or (self._best_rank[0] <= tol and abs(self._best_rank[1]) < size):
+            violation, size = self._best_rank[0], 1e-3 * abs(self._best_rank[1])
             yield Descent(problem, tol, self._best_x)
         if problem.functions.m:
             yield Descent(problem, tol, problem.start, gentle=True)
@@ -166,7 +166,9 @@ class Attempts:
         return ending
 
     def _least_infeasible(self) -> Ending | None:
+        # A run under stale scaling may settle far above a violation that was already beaten; that is no finding.
         endings = [ending for ending in self._failures if ending.verdict == Verdict.INFEASIBLE]
+        endings = [ending for ending in endings if self.problem.violation(ending.x) <= 1e6 * self._best_rank[0]]
         if not endings or (
             self._best_rank[0] <= self.tol and Yardsticks(self.problem, self._best_x).feasibility() <= self.tol
         ):

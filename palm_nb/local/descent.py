@@ -83,7 +83,7 @@ class Descent:
             stalls += self._feasible(self.tol) or state.point.residual <= 1e-12
             self.search.entries.clear()
             state.curvature.reset()
-            state.sigma = FIRST_SIGMA
+            state.sigma = min(FIRST_SIGMA, 1e-4 / max(1, largest(state.y)))
         if not self._feasible(self.tol):
             return self._infeasible()
         return self._certified() or self._end(Verdict.FAILED, "no step makes progress")
@@ -139,7 +139,7 @@ class Descent:
             # Many small residuals can add up to a visible error in f, which one more step removes.
             if self.error > self.target or (not self.only_feasibility and self._cost_of_residual() > self.tol / 10):
                 return None
-        if ending := self._certified():
+        if not (self.target > 1e-7 * self.tol and self._leans_on_slack_rows()) and (ending := self._certified()):
             return ending
         if self._noisy_steps > 30 and self.form.violation(self.state.point) > self.tol:
             return self._end(Verdict.FAILED, "the constraints hold only to their noise. Raise tol above it")
@@ -162,6 +162,15 @@ class Descent:
 
     def _cost_of_residual(self) -> float:
         return float(abs(self.state.y).dot(abs(self.state.point.r))) / max(1, abs(self.state.point.f))
+
+    def _leans_on_slack_rows(self) -> bool:
+        """Whether steep rows carry part of the gradient while their values are still visibly short of their limits."""
+        state, form, rows = self.state, self.form, self.problem.rows
+        if form.n == form.n_free or self.only_feasibility:
+            return False
+        slack = np.minimum(state.point.c - rows.lower, rows.upper - state.point.c) > 1e-3
+        pull = form.pattern.transpose_times(state.jacobian, state.y * slack)[: form.n_free]
+        return largest(pull) > 1e-4 * max(largest(state.gradient), min(1, form.scaling.objective))
 
     def _certified(self) -> Ending | None:
         state, form = self.state, self.form
@@ -187,7 +196,7 @@ class Descent:
 
     def _penalise(self, sigma: float) -> Attempt:
         reached = yield from penalise(self.state, sigma)
-        self.state.sigma, self.state.damping = FIRST_SIGMA, 0.0
+        self.state.sigma, self.state.damping = min(self.state.sigma, FIRST_SIGMA), 0.0
         return reached
 
     def _restore(self, goal: float) -> Attempt:

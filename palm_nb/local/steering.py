@@ -62,8 +62,7 @@ def update_subproblem(state: Iterate, before: Point, unmet: float, target: float
     met = unmet <= 0.1 * max(before.residual, target) or state.point.residual <= 0.5 * before.residual
     if updated := met or before.residual < state.tau:
         state.lam = state.y
-    hidden_by_barrier = state.tau if state.z.size and state.tau > target else 0
-    if unmet > 0.1 * max(before.residual, target / heaviest, hidden_by_barrier):
+    if unmet > 0.1 * max(before.residual, target / heaviest):
         state.sigma /= 10
     state.sigma = max(state.sigma, 1e-12 / heaviest)
     if state.delta and not state.system.matrix.pivots:
@@ -77,10 +76,11 @@ class JamWatch:
 
     short: int = 0  # tiny steps that leave the residual as it was
     inconsistent: int = 0  # linearised constraints that no penalty can meet
-    strained: int = 0  # short steps under multipliers far larger than the gradient
+    strained: int = 0  # short steps under multipliers that are far larger than the gradient, and growing fast
     idle: int = 0  # steps that change nothing beyond the noise
     grinding: int = 0  # backtracking steps since the residual last halved
     residual: float = np.inf
+    heaviest: float = 0.0
 
     def jammed(
         self, state: Iterate, before: Point, search: FilterSearch, alpha: float, met: bool, gained: bool
@@ -88,12 +88,12 @@ class JamWatch:
         """Count one step. `met` is `update_subproblem`'s answer, and `gained` says that the error set a record."""
         residual = state.point.residual
         crawling = alpha < 0.5 and residual > max(1e-4, 0.7 * before.residual)
+        lighter, self.heaviest = self.heaviest, largest(state.y)
+        exploding = self.heaviest > 1.3 * lighter and self.heaviest > 1e4 * max(1, largest(state.gradient))
         unchanged = abs(state.point.f - before.f) <= search.noise and residual >= 0.9 * before.residual
         self.short = self.short + 1 if alpha < 1e-2 and residual > 0.99 * before.residual else 0
         self.inconsistent = 0 if met else self.inconsistent + 1
-        self.strained = (
-            self.strained + 1 if crawling and largest(state.y) > 1e4 * max(1, largest(state.gradient)) else 0
-        )
+        self.strained = self.strained + 1 if crawling and exploding else 0
         self.idle = self.idle + 1 if unchanged and not gained else 0
         if residual < self.residual / 2 or residual < 1e-8:
             self.residual, self.grinding = residual, 0

@@ -85,7 +85,7 @@ def _jacobian(c: Any, x: Any, sparsity: Any) -> tuple[Any, Pattern]:
     return ca.vertcat(*values), Pattern(np.concatenate(rows), np.concatenate(cols), whole.shape)
 
 # %% ../../nbs/model/symbolic.ipynb #fe317382
-_FULL_COLUMN = 250
+_FULL_COLUMN = 600
 _LARGEST_FULL = 2500  # variables
 
 
