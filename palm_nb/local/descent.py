@@ -139,8 +139,10 @@ class Descent:
             # Many small residuals can add up to a visible error in f, which one more step removes.
             if self.error > self.target or (not self.only_feasibility and self._cost_of_residual() > self.tol / 10):
                 return None
-        if not (self.target > 1e-7 * self.tol and self._leans_on_slack_rows()) and (ending := self._certified()):
-            return ending
+        if not (self.target > 1e-7 * self.tol and self._leans_on_slack_rows()):
+            converging = self.state.curvature.exact and self._lingering < 4 and self.target > 1e-5 * self.tol
+            if ending := self._certified(search=not converging):
+                return ending
         if self._noisy_steps > 30 and self.form.violation(self.state.point) > self.tol:
             return self._end(Verdict.FAILED, "the constraints hold only to their noise. Raise tol above it")
         self._lingering = -4
@@ -172,12 +174,12 @@ class Descent:
         pull = form.pattern.transpose_times(state.jacobian, state.y * slack)[: form.n_free]
         return largest(pull) > 1e-4 * max(largest(state.gradient), min(1, form.scaling.objective))
 
-    def _certified(self) -> Ending | None:
+    def _certified(self, search: bool = True) -> Ending | None:
         state, form = self.state, self.form
         if form.violation(state.point) > self.tol:
             return None
         claimed = form.user_multipliers(state.y * (not self.only_feasibility))
-        verdict, y = certify(self.problem, state.point.x, claimed, self.tol)
+        verdict, y = certify(self.problem, state.point.x, claimed, self.tol, search)
         if verdict is None and not state.curvature.exact:
             form.functions.sharpen(state.point.x)
             state.move_to(state.point)

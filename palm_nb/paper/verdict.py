@@ -47,8 +47,13 @@ def _by_searching(problem: Problem, sticks: Yardsticks, y: Vector, tol: float) -
     return (Verdict.KKT if worst <= tol else None), y
 
 
-def certify(problem: Problem, x: Vector, y: Vector, tol: float = TOLERANCE) -> tuple[Verdict | None, Vector]:
-    """`kkt` or `degenerate` with the multipliers that show it, or None if x is not a solution to tolerance."""
+def certify(
+    problem: Problem, x: Vector, y: Vector, tol: float = TOLERANCE, search: bool = True
+) -> tuple[Verdict | None, Vector]:
+    """`kkt` or `degenerate` with the multipliers that show it, or None if x is not a solution to tolerance.
+
+    Without `search`, no better multipliers are sought when y fails: a solver's next step is cheaper than that.
+    """
     if not np.isfinite(x).all():
         return None, y
     with np.errstate(all="ignore"):
@@ -59,6 +64,8 @@ def certify(problem: Problem, x: Vector, y: Vector, tol: float = TOLERANCE) -> t
         _CERTIFIED[problem] = x.copy(), sticks.f, sticks.c
         if residuals.worst <= tol and not runs_away(sticks, y, tol, even_if_linear=True):
             return Verdict.KKT, y
+        if residuals.worst > tol and not search:
+            return None, y
         sticks.probe()
         return _by_searching(problem, sticks, y, tol)
 
