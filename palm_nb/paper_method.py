@@ -65,7 +65,7 @@ class _Proofs:
         return answer
 
 
-def _choose(step3: str | Step3, problem: Problem, proofs: _Proofs) -> tuple[Step3, str]:
+def _choose(step3: str | Step3, problem: Problem, proofs: _Proofs, seconds: float) -> tuple[Step3, str]:
     """The Step 3, and what to say of it if it proves nothing."""
     if callable(step3):
         return step3, "the Step 3 that you gave returned no bounds, so it proves no global optimum"
@@ -76,7 +76,7 @@ def _choose(step3: str | Step3, problem: Problem, proofs: _Proofs) -> tuple[Step
         return proofs.search, unproven
     if step3 not in ("auto", "proven"):
         raise ValueError(f"step3 must be 'auto', 'proven', 'multistart', 'local' or a function, not {step3!r}")
-    if not (obstacle := why_unprovable(problem)):
+    if not (obstacle := why_unprovable(problem, min(proofs.seconds, seconds / 4))):
         return proofs, f"{unproven} (branch and bound found no bound on L)"
     if step3 == "proven":
         raise ValueError(f"step3='proven' does not apply: {obstacle}")
@@ -122,7 +122,7 @@ def solve_paper(
     proofs = _Proofs(search, as_positive("gap", gap), tol, as_positive("proof_time", proof_time, zero_allowed=True))
     with np.errstate(all="ignore"):
         first, rules = step1(problem, lam0, mu0, c0, eps0), _rules(eps_rule, c_factor, patience, step4)
-        chosen, unproven = _choose(step3, problem, proofs)
+        chosen, unproven = _choose(step3, problem, proofs, monitor.remaining)
         ending = run_algorithm(problem, monitor, first, chosen, rules, tol)
     bound = monitor.history[-1].lower_bound if monitor.history else -np.inf
     if ending.verdict.success:  # a point that is feasible only to tolerance may lie below the bound

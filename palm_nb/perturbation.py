@@ -19,24 +19,55 @@ from .model.arguments import as_floats, as_positive
 from .model.functions import Vector
 from .model.monitor import INTERRUPTED, Monitor
 from .model.problem import Problem
+from .model.result import Result, Verdict
 from .paper.minima import FEASIBLE, Minimum, estimate_minimum, perturbed
+
+
+def _proof(problem: Problem, monitor: Monitor, tol: float, gap: float) -> Result:
+    result = solve_global(unused(problem), monitor, tol=tol, gap=gap)
+    if INTERRUPTED in result.message:
+        raise KeyboardInterrupt
+    return result
+
+
+def _is_firm(result: Result, gap: float) -> bool:
+    """Whether the violation at the point has lowered f by less than the gap, as its multipliers tell."""
+    gain = result.violation * (abs(result.lam).sum() + abs(result.mu).sum())
+    return bool(result.violation == 0 or (result.verdict is Verdict.KKT and gain <= gap * max(1, abs(result.fun))))
+
+
+def _confirmed(problem: Problem, result: Result, clock: Monitor, gap: float) -> Minimum:
+    """The value once a far smaller violation no longer changes it. If that is out of reach, it is an estimate."""
+    while result.success and not _is_firm(result, gap):
+        monitor, tol = Monitor(max(0, clock.remaining), max_iter=2 * result.nit + 10), 1e-3 * result.violation
+        finer = _proof(problem.replace(x0=result.x), monitor, tol, gap)
+        if finer.lower_bound == np.inf:
+            return Minimum(np.inf, np.inf)
+        if finer.violation > tol or not finer.success:
+            return Minimum(result.fun, x=result.x)
+        change, result = abs(finer.fun - result.fun), finer
+        if change <= gap * max(1, abs(result.fun)):
+            break
+    return Minimum(result.fun, result.lower_bound, result.x)
 
 
 def prove_minimum(problem: Problem, gap: float = 1e-7, time_limit: float = 10.0) -> Minimum:
     """The optimal value with a proof where one is found in `time_limit` seconds, and otherwise an estimate."""
+    monitor = Monitor(time_limit)
     try:
-        result = solve_global(unused(problem), Monitor(time_limit), tol=FEASIBLE, gap=gap)
+        result = _proof(problem, monitor, FEASIBLE, gap)
     except Unprovable:
         return estimate_minimum(unused(problem), time_limit)
-    if INTERRUPTED in result.message:
-        raise KeyboardInterrupt
     if result.violation <= FEASIBLE:
-        return Minimum(result.fun, result.lower_bound, result.x)
+        return _confirmed(problem, result, monitor, gap)
     if result.lower_bound == np.inf:
         return Minimum(np.inf, np.inf)
     return replace(estimate_minimum(unused(problem), time_limit), lower=result.lower_bound)
 
 # %% ../nbs/perturbation.ipynb #10c175af
+_NEEDS = "a proof needs functions that trace, bounds, time, and a v that is not too steep"
+
+
 class EstimateWarning(UserWarning):
     """A value is an estimate, not a proven global minimum."""
 
@@ -69,6 +100,6 @@ def value_function(problem: Problem, alphas: ArrayLike, *, gap: float = 1e-7, ti
         proven = (lower == np.inf) | (np.isfinite(values) & (values - lower <= 2 * gap * np.maximum(1, abs(values))))
     if not proven.all():
         doubtful = np.array2string(np.asarray(alphas, dtype=float)[~proven], threshold=6, separator=", ")
-        message = f"v(α) is only an estimate at α = {doubtful}: a proof needs functions that trace, bounds, and time"
+        message = f"v(α) is only an estimate at α = {doubtful}: {_NEEDS}"
         warnings.warn(message, EstimateWarning, stacklevel=2)
     return values

@@ -1,17 +1,19 @@
 """The global method and the proven Step 3, as a user meets them."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
 from scipy import special
 
-from palm_nb import AtMostNonzero, Ball, Problem, Simplex, solve
+from palm_nb import AtMostNonzero, Ball, Problem, Simplex, solve, value_function
 from palm_nb.certified import search
 from palm_nb.certified.step3 import proven_step3
 from palm_nb.model.polytope import Polytope
 from palm_nb.paper.examples import EXAMPLES, example_3_4
 from palm_nb.paper.lagrangian import Subproblem
+from palm_nb.perturbation import EstimateWarning
 
 OPTIMA = {"3.1": 0.3004190265, "3.2": 0.1059932605, "3.3": 975 - 25 * math.sqrt(3 / 8), "3.4": 936.0}
 CORNERS = [[0, 0, 8], [7, 0, 0], [0, 4, 0]]
@@ -236,3 +238,47 @@ def test_no_point_of_a_fine_grid_beats_a_bound(seed):
     answer = proven_step3(subproblem)
     assert answer.lower_bound <= (f + c / 2 * (np.maximum(0, g + lam[:, None] / c) ** 2).sum(axis=0)).min()
     assert subproblem.value(answer.x) - answer.lower_bound <= 1e-6 + 2e-9 * abs(answer.lower_bound)
+
+
+def waves(x):
+    return np.sin(3 * x[0]) + 0.1 * x[0] ** 2
+
+
+@pytest.mark.parametrize(
+    ("h", "bounds"),
+    [
+        (lambda x: x[1] + x[2] - 0.8, [(0, 0.1), (0, 0.7)]),
+        (lambda x: [x[1] - 0.33333333, x[2] - 0.66666666, x[1] + x[2] - 1], [(0, 1), (0, 1)]),
+        (lambda x: [x[1] ** 2 - 2, x[1] - 1.41421356], [(0, 2), (0, 1)]),
+    ],
+)
+def test_data_that_disagree_within_tol_prove_no_local_minimum(h, bounds):
+    assert_proven(prove(Problem(waves, [3.5, 0.1, 0.2], h=h, bounds=[(-5, 5), *bounds])), -0.9731804795)
+
+
+def test_rounding_does_not_cut_off_the_optimum():
+    weights, gains = np.array([0.1, 0.2, 0.25]), np.array([2, 2, 3])
+    knapsack = Problem(
+        lambda x: -gains @ x, [0, 0, 1], g=lambda x: weights @ x - 0.3, h=lambda x: x * (1 - x), bounds=[(0, 1)] * 3
+    )
+    assert_proven(prove(knapsack), -4)
+
+
+def test_a_search_that_cannot_close_still_returns_a_good_point():
+    result = prove(Problem(np.sum, [0.0], h=lambda x: 1e12 * (x**2 - 2), bounds=[(-5, 5)]))
+    assert not result.success and np.isclose(result.x[0], -math.sqrt(2))
+
+
+def test_large_formulas_respect_the_time_limit():
+    chain = Problem(lambda x: np.sin(x[1:] * x[:-1]).sum(), np.ones(2000), bounds=[(-3, 3)] * 2000)
+    result = prove(chain, time_limit=0)
+    assert result.verdict == "stopped" and result.lower_bound == -np.inf and "too large" in result.message
+    assert "too large" in solve(chain, method="paper", proof_time=0, max_iter=1, step3_starts=0).message
+
+
+@pytest.mark.parametrize("power", [2, 4, 8])
+def test_a_steep_value_function_is_right_or_says_that_it_is_an_estimate(power):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        value = value_function(Problem(np.sum, [0.5], g=lambda x: x**power, bounds=[(-1, 1)]), 0)
+    assert abs(value) <= 3e-7 or [warning.category for warning in caught] == [EstimateWarning]

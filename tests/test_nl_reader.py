@@ -242,3 +242,15 @@ def test_names_left_over_from_another_model_are_not_used(read, tmp_path):
     assert read(one_variable("v0")).variable_names == ["débit"]
     (tmp_path / "model.col").write_text("a\nb\n")
     assert read(one_variable("v0")).variable_names is None
+
+
+def test_nonlinear_rows_may_have_no_j_segment_as_scip_writes_them(tmp_path):
+    header = "g3 1 1 0\n 2 2 1 0 0\n 1 0\n 0 0\n 2 0 0\n 0 0 0 1\n 0 0 0 0 0\n 4 1\n 0 0\n 0 0 0 0 0\n"
+    body, linear = "b\n3\n3\nr\n1 4\n2 1\nC0\no2\nv0\nv1\nC1\nn0\nO0 0\nn0\n", "J1 2\n0 1\n1 5\n"
+    path, whole = tmp_path / "scip.nl", header + body + linear + "G0 1\n0 1\n"
+    path.write_text(whole)
+    assert Problem.from_nl(path).g([2, 3]).tolist() == [2 * 3 - 4, 1 - 17]
+    for damaged in [whole.replace(linear, ""), *(whole[:end] for end in range(len(whole)))]:
+        path.write_text(damaged)
+        with pytest.raises(ValueError, match="line"):
+            Problem.from_nl(path)

@@ -15,11 +15,12 @@ from .bounds import derive_box
 from .decomposition import Decomposition
 from .incumbent import Incumbent
 from .intervals import Interval, quietly
+from .margins import is_stranded, widened
 from .multipliers import balance, lagrangian, multiplier_signs
 from .search import OUT_OF_MEMORY, Goal, Race
-from .statement import Statement, state
+from .statement import Statement, on_a_box, state
 from .tape import Minorant
-from .translation import Unprovable
+from .translation import TooLarge, Unprovable
 from ..local.newton import solve_newton
 from ..model.arguments import as_positive
 from ..model.functions import Vector
@@ -149,19 +150,24 @@ def _conclude(best: _BestPoint, monitor: Monitor, bound: float, ending: Verdict,
     return conclude(y, Verdict.DEGENERATE, message=message)
 
 
-@quietly
-def solve_global(problem: Problem, monitor: Monitor, *, tol: float, gap: float = 1e-4) -> Result:
-    """Find a feasible point and prove that fun - lower_bound <= gap * max(1, |fun|), or prove that there is none."""
-    if as_positive("gap", gap) >= 1:
-        raise ValueError(f"gap is relative to max(1, |fun|) and must be below 1, not {gap!r}")
-    best, bound, ending, reason = _BestPoint(problem, state(problem), tol, gap), -np.inf, Verdict.STOPPED, None
-    monitor.limit_iterations(20_000)
+def _without_proof(problem: Problem, monitor: Monitor, tol: float, reason: str) -> Result:
+    """The local solver's point, when there is no time for more."""
+    boxed = on_a_box(problem)
+    local = solve_newton(boxed, Monitor(max(0, monitor.remaining)), tol=tol)
+    x, y = problem.project(local.x), boxed.rows.join(local.lam, local.mu)[: problem.functions.m]
+    monitor.record(x, problem.f(x), problem.violation(x), lower_bound=-np.inf)
+    return report(problem, monitor, x, y, Verdict.STOPPED, f"{reason}; no bound is proven")
+
+
+def _search(best: _BestPoint, monitor: Monitor) -> tuple[float, Verdict, str | None]:
+    """The bound. If it falls short of the cutoff, also the verdict and the reason."""
+    bound = -np.inf
     try:
-        best.descend(problem.start, monitor.remaining / 2)
-        race = _race(best, monitor)
+        best.descend(best.x, monitor.remaining / 2)
+        race, ending = _race(best, monitor), Verdict.STOPPED
         while True:
             bound = best.goal.cutoff if race is None else race.bound
-            fun = best.value if best.value < np.inf else problem.f(best.x)
+            fun = best.value if best.value < np.inf else best.problem.f(best.x)
             reason = monitor.record(best.x, fun, best.violation, lower_bound=min(bound, best.value))
             if race is None or reason or bound >= best.goal.cutoff:
                 break
@@ -171,5 +177,23 @@ def solve_global(problem: Problem, monitor: Monitor, *, tol: float, gap: float =
             best.advance(race, monitor.remaining)
         best.polish(monitor.remaining)
     except KeyboardInterrupt:
-        reason = INTERRUPTED
+        return bound, Verdict.STOPPED, INTERRUPTED
+    return bound, ending, reason
+
+
+@quietly
+def solve_global(problem: Problem, monitor: Monitor, *, tol: float, gap: float = 1e-4) -> Result:
+    """Find a feasible point and prove that fun - lower_bound <= gap * max(1, |fun|), or prove that there is none."""
+    if as_positive("gap", gap) >= 1:
+        raise ValueError(f"gap is relative to max(1, |fun|) and must be below 1, not {gap!r}")
+    monitor.limit_iterations(20_000)
+    try:
+        best = _BestPoint(problem, widened(state(problem, monitor.remaining / 2)), tol, gap)
+    except TooLarge as error:
+        return _without_proof(problem, monitor, tol, str(error))
+    bound, ending, reason = _search(best, monitor)
+    if best.value - bound <= best.allowance(best.value) < np.inf and is_stranded(best.statement, best.tape, best.x):
+        first, best = best, _BestPoint(problem, widened(state(problem), best.x), tol, gap)
+        best.offer(first.x, first.y, first.converged)
+        bound, ending, reason = (-np.inf, ending, reason) if reason else _search(best, monitor)
     return _conclude(best, monitor, bound, ending, reason or "the gap is below the rounding error")

@@ -38,5 +38,7 @@ class Incumbent(ABC):
         values = self.tape.feasible_values(points)
         if values.min() < self.goal.cutoff / 2 + self.value / 2 and self.work < 0.5 + 4 * prover.work:
             self.descend(points[:, values.argmin()], deadline - perf_counter())
+        elif prover.obstacle:  # the last chance
+            self.descend(points[:, 0], deadline - perf_counter())
         elif self.work < (_LOCAL_EFFORT if self.value < np.inf else 1) * prover.work:
             self.descend(points[:, int(self.rng.random() ** 3 * values.size)], deadline - perf_counter())

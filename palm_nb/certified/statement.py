@@ -73,9 +73,9 @@ class Statement(NamedTuple):
 
 
 @quietly
-def state(problem: Problem) -> Statement:
-    """Raises `Unprovable`, with the reason, if nothing can be proven about `problem`."""
+def state(problem: Problem, seconds: float = np.inf) -> Statement:
+    """Raises `Unprovable`, with the reason, if nothing can be proven about `problem`, or not begun in `seconds`."""
     boxed = on_a_box(problem)
     _compare_with_trace(problem)
-    graph, f, rows = translate(boxed)
+    graph, f, rows = translate(boxed, seconds)
     return Statement(boxed, graph, [f, *rows], Interval(boxed.rows.lower, boxed.rows.upper))

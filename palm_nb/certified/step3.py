@@ -34,12 +34,12 @@ _SPARE_WORK = 0.03
 _MOST_STEPS = 5000
 
 
-def why_unprovable(problem: Problem) -> str:
-    """Why `proven_step3` does not apply to `problem`; empty if it does."""
+def why_unprovable(problem: Problem, seconds: float = np.inf) -> str:
+    """Why `proven_step3` does not apply to `problem`, or cannot begin within `seconds`; empty if it does."""
     if not np.isfinite([problem.lower, problem.upper]).all():
         return "Ω is not bounded"
     try:
-        state(problem)
+        state(problem, seconds)
     except Unprovable as error:
         return str(error)
     return ""

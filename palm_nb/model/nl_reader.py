@@ -42,14 +42,23 @@ class NLModel:
     suffixes: dict[tuple[str, str], Vector]  # by target and name, such as ("variables", "scaling_factor")
 
 # %% ../../nbs/model/nl_reader.ipynb #f32f7e34
-def _linear(segments: Segments, letter: str, rows: int, n: int, total: int) -> Entries:
+def _linear(segments: Segments, letter: str, rows: int, n: int, total: int, nonlinear: Any = None) -> Entries:
+    """The J or G segments. The `total` may include the `nonlinear` pattern of rows that have none."""
     heads, numbers = segments.numbered(letter, rows)
     owner, index, value = segments.entries(heads, 1, n)
+    if nonlinear is not None and index.size + np.isin(nonlinear.row(), numbers, invert=True).sum() == total:
+        total = index.size
     if index.size < total:
         segments.missing(f"{total - index.size} of the {total} entries of its {letter} segments")
     if index.size > total:
         segments.records.refuse(heads[owner[total]], f"the {letter} segments exceed the header's {total} entries")
     return Entries(numbers[owner], index, value)
+
+
+def _may_omit_rows(segments: Segments) -> bool:
+    """SCIP writes no k segment, and no J segment for a nonlinear row. If a G segment ends the file, no J was cut off."""
+    gradients = segments.heads("G")
+    return not segments.single("k").size and bool((gradients + segments.lengths[gradients] + 1 == segments.end).any())
 
 
 def _check_columns(segments: Segments, jacobian: Entries, n: int) -> None:
@@ -113,12 +122,13 @@ def _read(path: Path) -> NLModel:
     y0 = segments.vector(duals, 0, m) * (1 if maximize else -1) if duals.size else None
     rows = Rows(*segments.limits("r", row_names, m), row_names or [f"constraint {i}" for i in range(m)])
     lower, upper = segments.limits("b", variable_names, n)
-    jacobian = _linear(segments, "J", m, n, header.jacobian_entries)
-    gradients = _linear(segments, "G", header.objectives, n, header.gradient_entries)
-    _check_columns(segments, jacobian, n)
 
     x = ca.SX.sym("x", n)
     nonlinear = tokens.expressions(x, np.r_[constraints, objectives])
+    pattern = ca.jacobian_sparsity(nonlinear[:m], x) if m and _may_omit_rows(segments) else None
+    jacobian = _linear(segments, "J", m, n, header.jacobian_entries, pattern)
+    gradients = _linear(segments, "G", header.objectives, n, header.gradient_entries)
+    _check_columns(segments, jacobian, n)
     f = nonlinear[m] + _times(gradients, header.objectives, x)[0] if header.objectives else ca.SX(0)
     c = nonlinear[:m] + _times(jacobian, m, x) if m else ca.SX(0, 1)
     function = ca.Function("model", [x, ca.SX.sym("p", 0)], [-f if maximize else f, c])

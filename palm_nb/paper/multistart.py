@@ -24,7 +24,9 @@ def random_points(problem: Problem, centre: Vector, count: int, rng: np.random.G
     points = centre + spread * rng.standard_normal(shape)
     with np.errstate(invalid="ignore", over="ignore"):
         points = np.where(points < lower, 2 * lower - points, np.where(points > upper, 2 * upper - points, points))
-        points = np.where(np.isfinite(upper - lower), lower + (upper - lower) * rng.random(shape), points)
+        is_vast = upper - lower > 1e3 * np.maximum(1, abs(centre))
+        is_uniform = np.isfinite(upper - lower) & (~is_vast | (np.arange(count)[:, None] % 2 == 0))
+        points = np.where(is_uniform, lower + (upper - lower) * rng.random(shape), points)
     return np.array([problem.project(point) for point in points]).reshape(shape)
 
 # %% ../../nbs/paper/multistart.ipynb #a8637513
