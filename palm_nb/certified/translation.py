@@ -50,7 +50,7 @@ _TESTS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_NOT, ca.OP_AND, ca.OP_OR
 _SWALLOWS_NAN = _TESTS | {ca.OP_IF_ELSE_ZERO, ca.OP_FMAX, ca.OP_FMIN}
 
 
-def _instructions(function: Any, deadline: float) -> tuple[list[_Instruction], list[int]]:
+def _instructions(function: Any, deadline: float = math.inf) -> tuple[list[_Instruction], list[int]]:
     """The instructions of an SX function, and which of them give f and the rows."""
     program: list[_Instruction] = []
     held: dict[int, int] = {}

@@ -56,7 +56,7 @@ def _linear(segments: Segments, letter: str, rows: int, n: int, total: int, nonl
 
 
 def _may_omit_rows(segments: Segments) -> bool:
-    """SCIP writes no k segment, and no J segment for a nonlinear row. If a G segment ends the file, no J was cut off."""
+    """SCIP writes no k segment, and no J for a nonlinear row. If a G segment ends the file, no J was cut off."""
     gradients = segments.heads("G")
     return not segments.single("k").size and bool((gradients + segments.lengths[gradients] + 1 == segments.end).any())
 

@@ -15,7 +15,7 @@ from ..model.kinks import smooth_form
 from ..model.problem import Problem, nudged_inside
 from .descent import descend_by_projection, descend_in_box, refine_root
 from .lagrangian import Subproblem
-from .optimality import magnitudes
+from .sizes import magnitudes
 
 _LARGEST_REFINED = 400  # variables and constraints, for the dense Newton steps
 
