@@ -21,6 +21,7 @@ from .model.monitor import INTERRUPTED, Monitor
 from .model.problem import Problem
 from .model.result import Result, Verdict
 from .paper.minima import FEASIBLE, Minimum, estimate_minimum, perturbed
+from .paper.multistart import is_feasible_to_rounding
 
 
 def _proof(problem: Problem, monitor: Monitor, tol: float, gap: float) -> Result:
@@ -43,11 +44,11 @@ def _confirmed(problem: Problem, result: Result, clock: Monitor, gap: float) -> 
         finer = _proof(problem.replace(x0=result.x), monitor, tol, gap)
         if finer.lower_bound == np.inf:
             return Minimum(np.inf, np.inf)
-        if finer.violation > tol or not finer.success:
+        if finer.violation > tol:
             return Minimum(result.fun, x=result.x)
-        change, result = abs(finer.fun - result.fun), finer
-        if change <= gap * max(1, abs(result.fun)):
+        if abs(finer.fun - result.fun) <= gap * max(1, abs(result.fun)):
             break
+        result = finer
     return Minimum(result.fun, result.lower_bound, result.x)
 
 
@@ -62,6 +63,8 @@ def prove_minimum(problem: Problem, gap: float = 1e-7, time_limit: float = 10.0)
         return _confirmed(problem, result, monitor, gap)
     if result.lower_bound == np.inf:
         return Minimum(np.inf, np.inf)
+    if is_feasible_to_rounding(problem, result.x, FEASIBLE):  # in large units, no double may come nearer
+        return Minimum(result.fun, x=result.x)
     return replace(estimate_minimum(unused(problem), time_limit), lower=result.lower_bound)
 
 # %% ../nbs/perturbation.ipynb #10c175af

@@ -282,3 +282,9 @@ def test_a_steep_value_function_is_right_or_says_that_it_is_an_estimate(power):
         warnings.simplefilter("always")
         value = value_function(Problem(np.sum, [0.5], g=lambda x: x**power, bounds=[(-1, 1)]), 0)
     assert abs(value) <= 3e-7 or [warning.category for warning in caught] == [EstimateWarning]
+
+
+def test_a_patch_that_the_trace_misses_gives_no_false_bound():
+    patched = Problem(lambda x: np.nan_to_num(np.sqrt(x), nan=-5).sum(), [1.0], bounds=[(-1e-3, 2)])
+    with pytest.raises(ValueError, match="a proof needs"):
+        prove(patched)

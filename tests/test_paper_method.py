@@ -173,3 +173,9 @@ def test_the_sliders_redraw(monkeypatch):
     alpha, k, _ = explorer.explore(two_wells(), solve(two_wells(), method="paper")).children
     k.value, alpha.value = 3, 0.1
     assert titles[-1].startswith("α = 0.1, k = 3")
+
+
+@pytest.mark.parametrize("kind", ["g", "h"])
+def test_a_conflict_that_rounding_hides_far_away_is_not_called_unbounded(kind):
+    problem = Problem(lambda x: x[0], [1, 1], **{kind: lambda x: [x[0] - x[1] + 1, x[1] - x[0] + 1]})
+    assert solve(problem, method="paper").verdict in ("failed", "infeasible")

@@ -49,7 +49,9 @@ def on_a_box(problem: Problem) -> Problem:
 # %% ../../nbs/certified/statement.ipynb #f7e778e5
 def _compare_with_trace(problem: Problem) -> None:
     functions = problem.symbolic
-    for x in random_points(problem, problem.start, 12, np.random.default_rng(0)):
+    # A function that is patched where it is undefined, as by nan_to_num, most often shows it at a bound.
+    corners = [problem.project(np.where(np.isinf(end), problem.start, end)) for end in (problem.lower, problem.upper)]
+    for x in [*random_points(problem, problem.start, 12, np.random.default_rng(0)), *corners]:
         (f, c), traced = problem.actual_values(x), np.concatenate(functions.graph.values(x, functions.params))
         if np.isfinite(f) and np.isfinite(c).all():
             mismatch = "the trace is undefined there" if np.isnan(traced).any() else trace_mismatch(problem, x, f, c)

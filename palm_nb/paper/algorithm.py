@@ -18,7 +18,7 @@ from ..model.problem import Problem, nudged_inside
 from ..model.result import Verdict
 from .lagrangian import Minimiser, Step3, Subproblem
 from .local_minimiser import has_run_away
-from .multistart import escapes_feasibly
+from .multistart import escapes_feasibly, finds_feasible_point
 from .optimality import TOLERANCE, Yardsticks
 from .verdict import certify
 
@@ -150,7 +150,11 @@ def _overflowed(problem: Problem, now: Iterate, tol: float) -> Ending:
 def _ran_away(problem: Problem, now: Iterate) -> Ending:
     none = np.zeros(problem.functions.m)
     if escapes_feasibly(problem, now.x) and problem.f(now.x) < problem.f(problem.start) - 1e6:
-        return Ending(Verdict.UNBOUNDED, now.x, none)
+        starts = problem.start, problem.project(now.x / abs(now.x).max())
+        if any(finds_feasible_point(problem, start) for start in starts):
+            return Ending(Verdict.UNBOUNDED, now.x, none)
+        reason = "f falls without limit, but no feasible point was found. Check whether the constraints conflict"
+        return Ending(Verdict.FAILED, problem.start, none, reason)
     reason = "Step 3 ran off to infinity, so L may have no minimum on Ω. See assumption (2.3), and try adding bounds"
     return Ending(Verdict.FAILED, problem.start, none, reason)
 
