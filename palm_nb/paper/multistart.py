@@ -49,7 +49,7 @@ def finds_feasible_point(problem: Problem, start: Vector) -> bool:
 
     def squares(x: Vector) -> tuple[float, Vector]:
         excess = problem.rows.excess(problem.functions.values(x)[1])
-        return excess @ excess / 2, problem.functions.lagrangian_gradient(x, 0.0, excess)
+        return float(excess @ excess) / 2, problem.functions.lagrangian_gradient(x, 0.0, excess)
 
     bounds, options = np.c_[problem.lower, problem.upper], dict(ftol=0, gtol=0, maxiter=1000)
     x = problem.project(minimize(squares, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x)
