@@ -67,12 +67,13 @@ def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-def measure(solver: str, source: Source, seconds: float, prove: bool) -> dict[str, Any]:
+def measure(pipe: Connection, solver: str, source: Source, seconds: float, prove: bool) -> dict[str, Any]:
     idle, start = peak_megabytes(), perf_counter()
     if prove:
         solve = peers.GLOBAL[solver](str(source), seconds)
     else:
         solve = peers.LOCAL[solver](source() if callable(source) else Problem.from_nl(source), seconds)
+    pipe.send(None)  # the time limit starts here
     ready = perf_counter()
     answer = solve()
     row = dict(setup=ready - start, solve=perf_counter() - ready, memory=peak_megabytes(), idle_memory=idle)
@@ -88,7 +89,7 @@ def _child(pipe: Connection, *arguments: Any) -> None:
     for stream in (1, 2):  # several peers print from compiled code
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
     try:
-        pipe.send(measure(*arguments))
+        pipe.send(measure(pipe, *arguments))
     except Exception as error:
         pipe.send(dict(error=repr(error)[:120]))
 
@@ -98,10 +99,13 @@ def isolated(solver: str, source: Source, seconds: float, prove: bool) -> dict[s
     receiver, sender = multiprocessing.Pipe(duplex=False)
     process = multiprocessing.get_context("fork").Process(target=_child, args=(sender, solver, source, seconds, prove))
     process.start()
-    wait([receiver, process.sentinel], 2 * seconds + 5)
+    row = None
+    for patience in (600, 1.5 * seconds + 3):  # for the set-up, then for the solve and its judging
+        if row is None and receiver in wait([receiver, process.sentinel], patience):
+            row = receiver.recv()
     process.kill()
     process.join()
-    return receiver.recv() if receiver.poll() else dict(error="died or overran the time limit")
+    return row or dict(error="died or overran the time limit")
 
 
 def main() -> None:
