@@ -93,7 +93,7 @@ class SlackForm:
 
     def spread(self, per_bound: Vector) -> Vector:
         """Sum a value for each bound into one for each variable."""
-        return np.bincount(self.bounded, per_bound, self.n)  # type: ignore[return-value]
+        return np.bincount(self.bounded, per_bound, self.n)  # type: ignore[return-value, unused-ignore]
 
     def barrier_push(self, gap: Vector, tau: float) -> Vector:
         """Minus the gradient of the barrier."""

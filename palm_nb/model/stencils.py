@@ -65,7 +65,7 @@ class Stencils:
     def __init__(self, fun: Callable[[Vector], Vector], pattern: Pattern, lower: Vector, upper: Vector) -> None:
         self.fun, self.pattern, self.lower, self.upper = fun, pattern, lower, upper
         self._groups = column_groups(pattern)
-        count = self._groups.max() + 1
+        count = int(self._groups.max()) + 1
         self._columns, self._entries = _members(self._groups, count), _members(self._groups[pattern.cols], count)
         self._rows = [pattern.rows[entries] for entries in self._entries]
 

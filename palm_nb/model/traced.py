@@ -139,6 +139,8 @@ class Traced:
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
         if function in ARRAY_FUNCTIONS:
             return ARRAY_FUNCTIONS[function](*args, **kwargs)
+        if "nan" in function.__name__:  # NumPy would take an array of objects to be free of NaN
+            raise TraceError(f"it calls {function.__name__}, and a trace cannot test for NaN")
         # NumPy's own code often works entry by entry on an array of objects.
         return lift(function._implementation(*args, **kwargs))
 

@@ -36,6 +36,12 @@ def _power(base: Any, exponent: Any) -> Traced:
     return _binary(ca.OP_POW if isinstance(exponent, Traced) else ca.OP_CONSTPOW, base, exponent)
 
 
+def _equality(code: int, a: Any, b: Any) -> Traced:
+    if isinstance(a, Traced) and isinstance(b, Traced) and ca.is_equal(a.expr, b.expr, 10):
+        raise TraceError("it compares a value with itself, and a trace cannot test for NaN")
+    return _binary(code, a, b)
+
+
 def _where(condition: Any, a: Any, b: Any) -> Traced:
     chosen = _binary(ca.OP_IF_ELSE_ZERO, condition, a)
     return chosen + _binary(ca.OP_IF_ELSE_ZERO, _unary(ca.OP_NOT, condition), b)
@@ -51,12 +57,14 @@ _SAME_NAME = "sqrt exp log log1p expm1 sin cos tan sinh cosh tanh erf sign floor
 _UNARY = {name: name for name in _SAME_NAME} | {f"arc{name}": f"a{name}" for name in _SAME_NAME[5:11]}
 _UNARY |= dict(negative="neg", absolute="fabs", square="sq", reciprocal="inv", logical_not="not", invert="not")
 _BINARY = dict(add="add", subtract="sub", multiply="mul", divide="div", arctan2="atan2", hypot="hypot")
-_BINARY |= dict(maximum="fmax", minimum="fmin", fmax="fmax", fmin="fmin", less="lt", equal="eq")
-_BINARY |= dict(not_equal="ne", logical_and="and", logical_or="or", bitwise_and="and", bitwise_or="or")
+_BINARY |= dict(maximum="fmax", minimum="fmin", fmax="fmax", fmin="fmin", less="lt")
+_BINARY |= dict(logical_and="and", logical_or="or", bitwise_and="and", bitwise_or="or")
 
 UFUNCS.update({name: partial(_unary, getattr(ca, f"OP_{code.upper()}")) for name, code in _UNARY.items()})
 UFUNCS.update({name: partial(_binary, getattr(ca, f"OP_{code.upper()}")) for name, code in _BINARY.items()})
 UFUNCS.update(
+    equal=partial(_equality, ca.OP_EQ),
+    not_equal=partial(_equality, ca.OP_NE),
     power=_power,
     float_power=_power,
     positive=Traced.copy,

@@ -97,7 +97,7 @@ def take_step3(problem: Problem, new: Iterate, step3: Step3, monitor: Monitor) -
         if not isinstance(answer, Minimiser) or np.shape(answer.x) != (problem.n,):
             raise TypeError(f"step3 must return a Minimiser whose x has shape ({problem.n},), not {answer!r}")
         x = np.array(answer.x, dtype=float)
-        if not np.isfinite(x).all() or abs(x - problem.project(x)).max() > TOLERANCE * max(1, abs(x).max()):
+        if not np.isfinite(x).all() or abs(x - problem.project(x)).max() > TOLERANCE * max(1, float(abs(x).max())):
             raise ValueError(f"step3 must return a finite point of Ω, not {x}")
         if not has_run_away(problem, x) or escapes_feasibly(problem, x) or c > 1e100:
             break

@@ -130,7 +130,7 @@ def _by_projecting(balance: Balance, b: Vector, prices: Prices, norm: Vector | N
     for used in (prices.constraints < 1e-5 * effect, prices.constraints < 10 * effect):
         if used.sum() > count:
             found = _descend(partial(cost, used), weights[used] * length[used], balance.free[used])
-            weights[used], count = found.x / length[used], used.sum()
+            weights[used], count = found.x / length[used], int(used.sum())
             if found.fun < 1e-20:
                 break
     return weights
