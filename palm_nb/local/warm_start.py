@@ -19,7 +19,8 @@ def warm_up(state: Iterate, y: Vector, least_tau: float) -> None:
     state.y = state.lam = y * form.scaling.objective / form.scaling.rows
     gradient = state.lagrangian_gradient()
     z = np.maximum(form.signs * gradient[form.bounded], 0)
-    z *= gap < np.minimum(z, 1e-3)  # only a bound that is active has a multiplier
+    # A variable's bound has a multiplier only if it is active. A row keeps its own, even if the change has loosened it.
+    z *= (gap < np.minimum(z, 1e-3)) | (form.bounded >= form.n_free)
     error = max(largest(gradient - form.spread(form.signs * z)), largest(state.point.r))
     state.tau = min(max(1e-5 * error, least_tau), FIRST_TAU)
     margin = np.minimum(state.tau / np.maximum(z, state.tau**0.5), 0.25 * (form.upper - form.lower)[form.bounded])

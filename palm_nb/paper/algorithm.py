@@ -136,11 +136,11 @@ def step4(problem: Problem, before: Iterate, now: Iterate, tol: float) -> Ending
 def _overflowed(problem: Problem, now: Iterate, tol: float) -> Ending:
     x, reason = now.x, f"the penalty c of (2.8) would overflow at k = {now.k + 1}"
     excess = problem.rows.excess(problem.actual_values(x)[1])
-    scale, size = np.maximum(1, abs(x)), excess @ excess
+    scale, size = np.maximum(1, abs(x)), float(excess @ excess)
     pull = problem.functions.lagrangian_gradient(x, 0.0, excess)
     if not problem.functions.matrix_free:
         terms = problem.functions.jacobian_pattern.transpose_times(abs(problem.functions.slopes(x)[1]), abs(excess))
-        size = max(size, (terms * scale).max())
+        size = max(size, float((terms * scale).max()))
     movement = abs(x - problem.project(x - 1e-3 * scale.max() ** 2 * pull / size)) / scale.max() if size else scale
     if problem.violation(x) > tol and (movement < 1e-7).all():
         return Ending(Verdict.INFEASIBLE, x, 0 * excess, reason)
