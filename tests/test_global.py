@@ -173,11 +173,19 @@ def test_data_that_changed_after_tracing_proves_nothing():
 
 
 def test_a_trace_that_is_wrong_far_from_the_start_proves_nothing():
+    def patched_for_floats(x):
+        return -5.0 if isinstance(x[0], float) and x[0] < 0 else np.sqrt(x[0])
+
+    with pytest.raises(ValueError, match="a trace that agrees"):
+        prove(Problem(patched_for_floats, [0.7], bounds=[(-2, 2)]))
+
+
+def test_a_function_that_tests_for_nan_proves_nothing():
     def nan_to_minus_five(x):
         root = np.sqrt(x[0])
         return np.where(root != root, -5, root)
 
-    with pytest.raises(ValueError, match="a trace that agrees"):
+    with pytest.raises(ValueError, match="cannot test for NaN"):
         prove(Problem(nan_to_minus_five, [0.7], bounds=[(-2, 2)]))
 
 
