@@ -144,7 +144,7 @@ class Direction:
     def centred(self, step: Step) -> Step:
         """`step` after Gondzio's corrector, if that lets it go further."""
         state, form, gap, tau = self.state, self.state.form, self.state.point.gap, self.state.tau
-        if min(step.longest, step.longest_z) > 0.5 or form.n + form.m <= 200:
+        if min(step.longest, step.longest_z) > 0.9 or form.n + form.m <= 200:
             return step
         aim, aim_z = (min(1, 1.5 * length + 0.3) for length in (step.longest, step.longest_z))
         products = (gap + aim * step.gap) * (state.z + aim_z * step.z)
@@ -153,7 +153,7 @@ class Direction:
         self._descent, self._targets = plain + form.spread(form.signs * correction / gap), tau + correction
         better = self.step_for(state.point.r)
         if better is not None and better.longest >= step.longest:
-            if better.longest + better.longest_z >= 1.05 * (step.longest + step.longest_z):
+            if better.longest + better.longest_z >= 1.01 * (step.longest + step.longest_z):
                 return better
         self._descent, self._targets = plain, tau
         return step

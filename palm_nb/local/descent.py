@@ -107,7 +107,7 @@ class Descent:
     def _fast_steps(self) -> Phase:
         """Take filter steps until the run ends, or until they jam (None)."""
         state, search, watch = self.state, self.search, JamWatch()
-        self._record_error, self._lingering, alpha = np.inf, 0, 0.0
+        self._record_error, self._lingering, long_step = np.inf, 0, False
         while True:
             before, gradient = state.point, state.lagrangian_gradient()
             error = measure_error(state, gradient)
@@ -115,7 +115,7 @@ class Descent:
             gained = self.error < self._record_error
             if ending := self._converged():
                 return ending
-            if lower_barrier(state, error, self.target, at_once=alpha >= 0.5 and self._warm_y is not None):
+            if lower_barrier(state, error, self.target, long_step, warm=self._warm_y is not None):
                 search.entries.clear()
             direction = Direction(state, gradient if error.noise is None else gradient - error.noise)
             if direction.step is None:
@@ -123,6 +123,7 @@ class Descent:
             step = direction.centred(direction.step)
             unmet = direction.unmet(step)
             yield (alpha := search.search(direction, step))
+            long_step = min(alpha, step.longest_z) >= 0.5
             if (state.size > self._far or state.point.f < -1e20) and (ending := (yield from self._diverging(before))):
                 return ending
             met = update_subproblem(state, before, math.sqrt(unmet.dot(unmet)), self.target)

@@ -43,12 +43,25 @@ def measure_error(state: Iterate, lagrangian_gradient: Vector) -> Error:
     return Error(max(largest(dual) / size, largest(state.point.r)), state.z * state.point.gap, size, noise)
 
 
-def lower_barrier(state: Iterate, error: Error, target: float, at_once: bool = False) -> bool:
+def _solves_barrier_problem(error: Error, tau: float) -> bool:
+    return error.equations <= 50 * tau and error.at(tau) <= 50 * tau
+
+
+def _follows_path(state: Iterate, error: Error) -> bool:
+    """Whether the products have come down to τ on average, at a nearly feasible point."""
+    products, tau = error.products, state.tau
+    return products.size > 0 and dasum(products) <= 2 * tau * products.size and largest(state.point.r) <= 1e3 * tau
+
+
+def lower_barrier(state: Iterate, error: Error, target: float, long_step: bool = False, warm: bool = False) -> bool:
     """Reduce τ for as long as the iterate solves the barrier problem well enough. True if it changed."""
     before, nonconvex = state.tau, state.delta > 1e-6
-    if at_once and error.equations <= 1:
+    if long_step and warm and error.equations <= 1:
         state.tau = min(before, target / 10)
-    while state.tau > target / 10 and error.equations <= 50 * state.tau and error.at(state.tau) <= 50 * state.tau:
+    elif long_step and not nonconvex and state.curvature.exact and before > target / 10:
+        if _follows_path(state, error) and not _solves_barrier_problem(error, before):
+            state.tau = before / 10 if before / 10 > target else target / 10
+    while state.tau > target / 10 and _solves_barrier_problem(error, state.tau):
         lower = 0.2 * state.tau if nonconvex else min(0.2 * state.tau, state.tau**1.5)
         state.tau = lower if lower > target else target / 10
         if nonconvex:
