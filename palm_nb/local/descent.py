@@ -15,7 +15,9 @@ import numpy as np
 from .barrier import FIRST_SIGMA, Direction, Iterate
 from .divergence import feasible_to_rounding, unbounded_ray
 from .feasibility import Attempt, penalise, reduce_violation
+from .leaning import leans_on_slack_rows, plainly_leans
 from .line_search import FilterSearch
+from .polish import polish
 from .scaling import choose_scaling
 from .slack_form import Point, SlackForm, largest
 from .steering import JamWatch, lower_barrier, measure_error, update_subproblem
@@ -140,7 +142,7 @@ class Descent:
             # Many small residuals can add up to a visible error in f, which one more step removes.
             if self.error > self.target or (not self.only_feasibility and self._cost_of_residual() > self.tol / 10):
                 return None
-        if not (self.target > 1e-7 * self.tol and self._leans_on_slack_rows()):
+        if not (self.target > 1e-7 * self.tol and leans_on_slack_rows(self.state, self.state.y)):
             converging = self.state.curvature.exact and self._lingering < 4 and self.target > 1e-5 * self.tol
             if ending := self._certified(search=not converging):
                 return ending
@@ -166,15 +168,6 @@ class Descent:
     def _cost_of_residual(self) -> float:
         return float(abs(self.state.y).dot(abs(self.state.point.r))) / max(1, abs(self.state.point.f))
 
-    def _leans_on_slack_rows(self) -> bool:
-        """Whether steep rows carry part of the gradient while their values are still visibly short of their limits."""
-        state, form, rows = self.state, self.form, self.problem.rows
-        if form.n == form.n_free or self.only_feasibility:
-            return False
-        slack = np.minimum(state.point.c - rows.lower, rows.upper - state.point.c) > 1e-3
-        pull = form.pattern.transpose_times(state.jacobian, state.y * slack)[: form.n_free]
-        return largest(pull) > 1e-4 * max(largest(state.gradient), min(1, form.scaling.objective))
-
     def _certified(self, search: bool = True) -> Ending | None:
         state, form = self.state, self.form
         if form.violation(state.point) > self.tol:
@@ -184,6 +177,9 @@ class Descent:
         if verdict is None and not state.curvature.exact:
             form.functions.sharpen(state.point.x)
             state.move_to(state.point)
+        if verdict is Verdict.KKT and plainly_leans(state, y, self.tol):
+            landed = polish(self.problem, state.point.x, y, self.tol)
+            return landed and Ending(verdict, *landed)
         return Ending(verdict, state.point.x, y) if verdict else None
 
     def _recover(self) -> Phase:
