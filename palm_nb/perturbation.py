@@ -31,15 +31,18 @@ def _proof(problem: Problem, monitor: Monitor, tol: float, gap: float) -> Result
     return result
 
 
-def _is_firm(result: Result, gap: float) -> bool:
-    """Whether the violation at the point has lowered f by less than the gap, as its multipliers tell."""
+def _is_firm(problem: Problem, result: Result, gap: float) -> bool:
+    """Whether the violation has lowered f by less than the gap, as the multipliers or a feasible neighbour tell."""
+    allowed, rounded = gap * max(1, abs(result.fun)), problem.project(result.x.round(12))
     gain = result.violation * (abs(result.lam).sum() + abs(result.mu).sum())
-    return bool(result.violation == 0 or (result.verdict is Verdict.KKT and gain <= gap * max(1, abs(result.fun))))
+    if result.violation == 0 or (result.verdict is Verdict.KKT and gain <= allowed):
+        return True
+    return bool(problem.violation(rounded) == 0 and problem.f(rounded) <= result.fun + allowed)
 
 
 def _confirmed(problem: Problem, result: Result, clock: Monitor, gap: float) -> Minimum:
     """The value once a far smaller violation no longer changes it. If that is out of reach, it is an estimate."""
-    while result.success and not _is_firm(result, gap):
+    while result.success and not _is_firm(problem, result, gap):
         monitor, tol = Monitor(max(0, clock.remaining), max_iter=2 * result.nit + 10), 1e-3 * result.violation
         finer = _proof(problem.replace(x0=result.x), monitor, tol, gap)
         if finer.lower_bound == np.inf:
