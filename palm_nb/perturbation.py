@@ -33,10 +33,11 @@ def _proof(problem: Problem, monitor: Monitor, tol: float, gap: float) -> Result
 
 def _is_firm(problem: Problem, result: Result, gap: float) -> bool:
     """Whether the violation has lowered f by less than the gap, as the multipliers or a feasible neighbour tell."""
-    allowed, rounded = gap * max(1, abs(result.fun)), problem.project(result.x.round(12))
+    allowed = gap * max(1, abs(result.fun))
     gain = result.violation * (abs(result.lam).sum() + abs(result.mu).sum())
     if result.violation == 0 or (result.verdict is Verdict.KKT and gain <= allowed):
         return True
+    rounded = problem.project(result.x.round(12))
     return bool(problem.violation(rounded) == 0 and problem.f(rounded) <= result.fun + allowed)
 
 
