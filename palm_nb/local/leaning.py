@@ -9,6 +9,7 @@ __all__ = ['leans_on_slack_rows', 'plainly_leans']
 import numpy as np
 
 from .barrier import Iterate
+from .divergence import row_terms
 from .slack_form import largest
 from ..model.functions import Vector
 
@@ -28,9 +29,9 @@ def leans_on_slack_rows(state: Iterate, y: Vector, units: Vector | float = 1.0, 
 # %% ../../nbs/local/leaning.ipynb #28c5a28e
 def plainly_leans(state: Iterate, user_y: Vector, tol: float) -> bool:
     """Whether the user's multipliers lean on a row whose slack has no such excuse."""
-    form, functions, x = state.form, state.form.functions, state.point.x
+    form, x = state.form, state.point.x
     y = user_y * form.scaling.objective / form.scaling.rows
     if not leans_on_slack_rows(state, y, form.units):
         return False
-    terms = functions.jacobian_pattern.row_max(functions.slopes(x)[1] * x[functions.jacobian_pattern.cols])
-    return leans_on_slack_rows(state, y, form.units, tol * terms + 10 * functions.value_error(x)[1])
+    margin = tol * row_terms(form.problem, x) + 10 * form.functions.value_error(x)[1]
+    return leans_on_slack_rows(state, y, form.units, margin)
